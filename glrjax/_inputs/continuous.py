@@ -1,0 +1,197 @@
+"""Continuous distributions whose quantile function has a closed form."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .base import AbstractTwoTailed
+from .gaussian import log_normal_cdf, normal_cdf, normal_quantile
+from .numerics import LOG_SQRT_2PI, aligned, log, log_power, log_tail, smooth
+from .parameters import Parameter, Rule, Shape, finite, positive
+
+ORDERED = Rule(
+    ("low", "high"),
+    lambda xp, low, high: low < high,
+    "satisfy low < high",
+    "Swap them, or write `high` as `low` plus a positive width.",
+)
+
+
+class Uniform(AbstractTwoTailed):
+    """Density 1 / (high - low) between `low` and `high`."""
+
+    low: Array
+    high: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    fixed_support: ClassVar[bool] = False
+    _rules: ClassVar[tuple[Rule, ...]] = (finite("low"), finite("high"), ORDERED)
+
+    def __init__(self, low: Parameter = 0.0, high: Parameter = 1.0, *, shape: Shape = ()):
+        self.low, self.high = self._checked(low=low, high=high)
+        self.shape = self._shaped(shape, self.low, self.high)
+
+    @smooth
+    def from_uniform(self, u: Array, uc: Array) -> Array:
+        # Measure from the end that is nearer to zero, where floats are finer.
+        u, uc, low, high = aligned(u, uc, self.low, self.high)
+        width = high - low
+        return jnp.where(low + high < 0, high - width * uc, low + width * u)
+
+    @smooth
+    def cdf(self, x: ArrayLike) -> Array:
+        x, low, high = aligned(x, self.low, self.high)
+        return jnp.where(x < low, 0.0, jnp.where(x > high, 1.0, (x - low) / (high - low)))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, low, high = aligned(x, self.low, self.high)
+        # low + (high - low) can round to just beyond high, and must still count as inside.
+        slack = jnp.finfo(x.dtype).eps * jnp.maximum(jnp.abs(low), jnp.abs(high))
+        below = x < jnp.where(low + high < 0, low - slack, low)
+        above = x > jnp.where(low + high < 0, high, high + slack)
+        return jnp.where(below | above, -jnp.inf, -jnp.log(high - low))
+
+
+class Normal(AbstractTwoTailed):
+    """loc + scale Z, where Z has density exp(-z^2 / 2) / sqrt(2 pi)."""
+
+    loc: Array
+    scale: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    _rules: ClassVar[tuple[Rule, ...]] = (finite("loc"), positive("scale"))
+
+    def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0, *, shape: Shape = ()):
+        self.loc, self.scale = self._checked(loc=loc, scale=scale)
+        self.shape = self._shaped(shape, self.loc, self.scale)
+
+    @smooth
+    def from_normal(self, z: Array) -> Array:
+        z, loc, scale = aligned(z, self.loc, self.scale)
+        return loc + scale * z
+
+    @smooth
+    def from_uniform(self, u: Array, uc: Array) -> Array:
+        return self.from_normal(normal_quantile(u, uc))
+
+    @smooth
+    def cdf(self, x: ArrayLike) -> Array:
+        x, loc, scale = aligned(x, self.loc, self.scale)
+        return normal_cdf((x - loc) / scale)
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, loc, scale = aligned(x, self.loc, self.scale)
+        return -0.5 * ((x - loc) / scale) ** 2 - (jnp.log(scale) + LOG_SQRT_2PI)
+
+
+class LogNormal(AbstractTwoTailed):
+    """exp(loc + scale Z), where Z is standard normal."""
+
+    loc: Array
+    scale: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    _rules: ClassVar[tuple[Rule, ...]] = (finite("loc"), positive("scale"))
+
+    def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0, *, shape: Shape = ()):
+        self.loc, self.scale = self._checked(loc=loc, scale=scale)
+        self.shape = self._shaped(shape, self.loc, self.scale)
+
+    @smooth
+    def from_normal(self, z: Array) -> Array:
+        z, loc, scale = aligned(z, self.loc, self.scale)
+        return jnp.exp(loc + scale * z)
+
+    @smooth
+    def from_uniform(self, u: Array, uc: Array) -> Array:
+        z = normal_quantile(jnp.where(u == 0, 0.5, u), jnp.where(u == 0, 0.5, uc))
+        x, u = aligned(self.from_normal(z), u)
+        return jnp.where(u == 0, 0.0, x)
+
+    @smooth
+    def cdf(self, x: ArrayLike) -> Array:
+        x, loc, scale = aligned(x, self.loc, self.scale)
+        z = (jnp.log(jnp.where(x <= 0, 1.0, x)) - loc) / scale
+        return jnp.where(x <= 0, 0.0, normal_cdf(z))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, loc, scale = aligned(x, self.loc, self.scale)
+        y = jnp.log(jnp.where(x <= 0, 1.0, x))
+        value = -0.5 * ((y - loc) / scale) ** 2 - y - (jnp.log(scale) + LOG_SQRT_2PI)
+        return jnp.where(x <= 0, -jnp.inf, value)
+
+
+class Exponential(AbstractTwoTailed):
+    """Density rate exp(-rate x) for x >= 0."""
+
+    rate: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    _rules: ClassVar[tuple[Rule, ...]] = (positive("rate"),)
+
+    def __init__(self, rate: Parameter = 1.0, *, shape: Shape = ()):
+        (self.rate,) = self._checked(rate=rate)
+        self.shape = self._shaped(shape, self.rate)
+
+    @smooth
+    def from_normal(self, z: Array) -> Array:
+        z, rate = aligned(z, self.rate)
+        return log_normal_cdf(-z) * (-1 / rate)
+
+    @smooth
+    def from_uniform(self, u: Array, uc: Array) -> Array:
+        u, uc, rate = aligned(u, uc, self.rate)
+        return log_tail(uc, u) * (-1 / rate)
+
+    @smooth
+    def cdf(self, x: ArrayLike) -> Array:
+        x, rate = aligned(x, self.rate)
+        return -jnp.expm1(-rate * jnp.where(x < 0, 0.0, x))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, rate = aligned(x, self.rate)
+        return jnp.where(x < 0, -jnp.inf, jnp.log(rate) - rate * x)
+
+
+class Weibull(AbstractTwoTailed):
+    """P(X > x) = exp(-(x / scale) ^ concentration) for x >= 0."""
+
+    scale: Array
+    concentration: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    _rules: ClassVar[tuple[Rule, ...]] = (positive("scale"), positive("concentration"))
+
+    def __init__(
+        self, scale: Parameter = 1.0, concentration: Parameter = 1.0, *, shape: Shape = ()
+    ):
+        self.scale, self.concentration = self._checked(scale=scale, concentration=concentration)
+        self.shape = self._shaped(shape, self.scale, self.concentration)
+
+    @smooth
+    def from_normal(self, z: Array) -> Array:
+        z, scale, k = aligned(z, self.scale, self.concentration)
+        return scale * _power(-log_normal_cdf(-z), 1 / k)
+
+    @smooth
+    def from_uniform(self, u: Array, uc: Array) -> Array:
+        u, uc, scale, k = aligned(u, uc, self.scale, self.concentration)
+        return scale * _power(-log_tail(uc, u), 1 / k)
+
+    @smooth
+    def cdf(self, x: ArrayLike) -> Array:
+        x, scale, k = aligned(x, self.scale, self.concentration)
+        return -jnp.expm1(-_power(x / scale, k))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        x, scale, k = aligned(x, self.scale, self.concentration)
+        value = jnp.log(k / scale) + log_power(k - 1, x / scale) - _power(x / scale, k)
+        return jnp.where((x < 0) | (x == jnp.inf), -jnp.inf, value)
+
+
+def _power(x: Array, exponent: Array) -> Array:
+    """max(x, 0) ^ exponent, for a positive exponent, with finite derivatives at 0."""
+    at_zero = jnp.where((x == 0) & (exponent == 1), x, 0.0)
+    return jnp.where(x <= 0, at_zero, jnp.exp(exponent * log(jnp.where(x <= 0, 1.0, x))))

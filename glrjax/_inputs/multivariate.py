@@ -1,0 +1,145 @@
+"""Correlated normal vectors, and their copula."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .base import AbstractDistribution, AbstractInput
+from .continuous import Normal
+from .gaussian import normal_tails
+from .numerics import smooth
+from .parameters import Parameter, Rule, finite, stored
+
+
+@jax.jit
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor of the symmetric part of `matrix`; NaN unless it is positive definite.
+
+    It calls no LAPACK routine, since those can deadlock inside a batched loop on a CPU.
+    """
+    index = jnp.arange(len(matrix))
+
+    def fill(factor: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        j, column = step
+        column = column - jnp.matmul(factor, factor[j], precision="highest")
+        column = jnp.where(index >= j, column, 0.0) / jnp.sqrt(column[j])
+        return factor.at[:, j].set(column), None
+
+    return jax.lax.scan(fill, jnp.zeros_like(matrix), (index, (matrix + matrix.T) / 2))[0]
+
+
+def _is_square(matrix: Array | np.ndarray) -> bool:
+    return matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] > 0
+
+
+def _symmetric(xp, matrix):
+    if not _is_square(matrix):
+        return False
+    scale = xp.sqrt(xp.abs(xp.diagonal(matrix)))
+    return xp.abs(matrix - matrix.T) <= 1e-4 * xp.outer(scale, scale)
+
+
+def _positive_definite(xp, matrix):
+    if xp is np:
+        return np.isfinite(matrix).all() and np.linalg.eigvalsh(_unit_diagonal(matrix))[0] > 0
+    return jnp.diagonal(cholesky(matrix)) > 0
+
+
+def _unit_diagonal(matrix: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(np.diagonal(matrix)))
+    scale = np.where(scale > 0, scale, 1.0)
+    return matrix / np.outer(scale, scale)
+
+
+def _matrix_rules(name: str) -> tuple[Rule, ...]:
+    return (
+        Rule((name,), _symmetric, "be a symmetric square matrix", "Fill in both triangles."),
+        Rule(
+            (name,),
+            _positive_definite,
+            "be positive definite",
+            "Build it as `a @ a.T` from a matrix of full rank, or drop the redundant variables.",
+        ),
+    )
+
+
+def _require_square(owner: str, name: str, matrix: Array) -> None:
+    if not _is_square(matrix):
+        raise ValueError(
+            f"{owner}: `{name}` must be a square matrix, but got shape {matrix.shape}. "
+            "For independent variables, use Normal or Uniform with `shape=`."
+        )
+
+
+def _correlate(matrix: Array, z: Array) -> Array:
+    return jnp.matmul(z, cholesky(matrix).T, precision="highest")
+
+
+class MultivariateNormal(AbstractInput):
+    """loc + L Z, where L L^T = covariance and Z is a vector of independent standard normals."""
+
+    loc: Float[Array, " dim"]
+    covariance: Float[Array, "dim dim"]
+
+    _rules: ClassVar[tuple[Rule, ...]] = (finite("loc"), *_matrix_rules("covariance"))
+
+    def __init__(self, loc: Parameter, covariance: Parameter):
+        owner = type(self).__name__
+        (mean,) = stored(owner, self._rules, loc=loc)
+        (self.covariance,) = stored(owner, self._rules, covariance=covariance)
+        _require_square(owner, "covariance", self.covariance)
+        if mean.shape not in ((), (1,), self.shape):
+            raise ValueError(
+                f"{owner}: `loc` has shape {mean.shape} and `covariance` has shape "
+                f"{self.covariance.shape}. Pass a number or a vector of shape {self.shape}."
+            )
+        self.loc = jnp.broadcast_to(mean, self.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.covariance.shape[-1:]
+
+    @property
+    def parts(self) -> tuple[AbstractDistribution, ...]:
+        return (Normal(shape=self.shape),)
+
+    @smooth
+    def assemble(self, *values: Array) -> Array:
+        (z,) = values
+        return jnp.broadcast_to(self.loc, z.shape) + _correlate(self.covariance, z)
+
+
+class GaussianCopula(AbstractInput):
+    """Dependent uniforms Phi(X), where X is standard normal with the given correlation matrix."""
+
+    correlation: Float[Array, "dim dim"]
+
+    _rules: ClassVar[tuple[Rule, ...]] = (
+        *_matrix_rules("correlation"),
+        Rule(
+            ("correlation",),
+            lambda xp, matrix: xp.abs(xp.diagonal(matrix) - 1) <= 1e-4,
+            "have ones on its diagonal",
+            "Divide a covariance by the outer product of its standard deviations.",
+        ),
+    )
+
+    def __init__(self, correlation: Parameter):
+        (self.correlation,) = self._checked(correlation=correlation)
+        _require_square(type(self).__name__, "correlation", self.correlation)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.correlation.shape[-1:]
+
+    @property
+    def parts(self) -> tuple[AbstractDistribution, ...]:
+        return (Normal(shape=self.shape),)
+
+    @smooth
+    def assemble(self, *values: Array) -> Array:
+        (z,) = values
+        return normal_tails(_correlate(self.correlation, z))[0]

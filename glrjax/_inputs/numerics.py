@@ -1,0 +1,128 @@
+"""Elementary functions that keep their precision, and their derivatives, in float32."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def smooth(fn: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Mark a function whose comparisons only choose between formulas for one smooth map."""
+
+    @functools.wraps(fn)
+    def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.named_scope("glrjax_smooth"):
+            return fn(*args, **kwargs)
+
+    return scoped
+
+
+def floating(x: ArrayLike) -> Array:
+    """`x` as an array of floats, in the default precision if it held integers."""
+    x = jnp.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
+
+
+def aligned(*values: ArrayLike) -> list[Array]:
+    """Floating arrays that broadcast together with no implicit promotion of rank."""
+    arrays = [floating(value) for value in values]
+    rank = max(x.ndim for x in arrays)
+    return [x.reshape((1,) * (rank - x.ndim) + x.shape) if x.ndim else x for x in arrays]
+
+
+def polynomial(coefficients: Sequence[float] | Sequence[Array], x: Array) -> Array:
+    """c[0] + c[1] x + c[2] x^2 + ..., by Horner's rule."""
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def pinned(x: Array, value: Array) -> Array:
+    """`value`, with the derivatives of `x`."""
+    return value
+
+
+@pinned.defjvp
+def _pinned_jvp(primals, tangents):
+    return pinned(*primals), tangents[0]
+
+
+def inside_unit(x: Array) -> Array:
+    """`x` moved strictly between 0 and 1, with its derivatives unchanged."""
+    info = jnp.finfo(x.dtype)
+    return pinned(x, jnp.clip(x, float(info.tiny), 1 - float(info.epsneg)))
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """log(x), whose higher derivatives along a curve form no powers of 1 / x to overflow."""
+    return jnp.log(x)
+
+
+@log.defjvp
+def _log_jvp(primals, tangents):
+    value = log(*primals)
+    return value, tangents[0] * jnp.exp(-value)
+
+
+@jax.custom_jvp
+def log_tail(u: Array, uc: Array) -> Array:
+    """log(u), given also uc = 1 - u, to full relative precision at both ends."""
+    # log(1 - uc) = -2 atanh(s) with s = uc / (2 - uc); the series costs less than a second log.
+    s = uc / (2 - uc)
+    series = -2 * s * polynomial([1 / k for k in range(1, 13, 2)], s * s)
+    return jnp.where(uc < 0.1, series, jnp.log(u))
+
+
+@log_tail.defjvp
+def _log_tail_jvp(primals, tangents):
+    value = log_tail(*primals)
+    return value, tangents[0] * jnp.exp(-value)
+
+
+def log_power(exponent: Array, x: Array) -> Array:
+    """log(x ** exponent) for x >= 0, with its limit at 0 and finite derivatives there."""
+    limit = jnp.where(exponent == 0, 0.0, jnp.where(exponent > 0, -jnp.inf, jnp.inf))
+    return jnp.where(x > 0, exponent * jnp.log(jnp.where(x > 0, x, 1.0)), limit)
+
+
+@jax.custom_jvp
+def exp_excess(x: Array) -> Array:
+    """exp(x) - 1 - x, without the cancellation near 0."""
+    terms = 8 if x.dtype == jnp.float32 else 14
+    series = x * x * polynomial([1 / math.factorial(k + 2) for k in range(terms)], x)
+    return jnp.where(jnp.abs(x) < 0.5, series, jnp.exp(x) - 1 - x)
+
+
+@exp_excess.defjvp
+def _exp_excess_jvp(primals, tangents):
+    (x,), (dx,) = primals, tangents
+    return exp_excess(x), dx * jnp.expm1(x)
+
+
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(-x)) for x > 0, switching formula at log 2 as Maechler does."""
+    small = x < math.log(2)
+    near = jnp.log(-jnp.expm1(-jnp.where(small, x, 1.0)))
+    return jnp.where(small, near, jnp.log1p(-jnp.exp(-jnp.where(small, 1.0, x))))
+
+
+def stirling_error(a: Array) -> Array:
+    """log Gamma(a) - (a - 1/2) log(a) + a - log(2 pi) / 2, which is small when `a` is large."""
+    # The error at a exceeds that at a + 1 by (a + 1/2) log(1 + 1/a) - 1. Twelve such steps lead
+    # to where Stirling's series has converged.
+    steps = a[..., None] + jnp.arange(12, dtype=a.dtype).reshape((1,) * a.ndim + (12,))
+    shift = jnp.sum((steps + 0.5) * jnp.log1p(1 / steps) - 1, axis=-1)
+    r = 1 / (a + 12)
+    return shift + r * polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], r * r)

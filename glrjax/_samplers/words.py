@@ -1,0 +1,42 @@
+"""Operations on arrays of 32-bit words."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def indices(start: ArrayLike, count: int) -> UInt32[Array, " count"]:
+    return jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+
+
+def reverse_bits(x: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = ((x >> shift) & mask) | ((x & mask) << shift)
+    return (x >> 16) | (x << 16)
+
+
+def threefry(key: UInt32[Array, "2"], x: Array, y: Array) -> tuple[Array, Array]:
+    """The Threefry-2x32 cipher of Salmon, Moraes, Dror and Shaw, at the counter (x, y).
+
+    JAX's own runs its 20 rounds as a loop on a CPU. Unrolled, they fuse into one pass.
+    """
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = x + keys[0], y + keys[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = x ^ ((y << rotation) | (y >> (32 - rotation)))
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + group)
+    return x, y
+
+
+def random_words(
+    key: PRNGKeyArray, rows: int, index: UInt32[Array, " count"]
+) -> UInt32[Array, "rows count"]:
+    """Independent words, each fixed by the key, its row and its entry of `index`."""
+    pairs = jnp.arange((rows + 1) // 2, dtype=jnp.uint32)
+    words = threefry(jax.random.bits(key, (2,), jnp.uint32), index[None, :], pairs[:, None])
+    return jnp.stack(words, axis=1).reshape(2 * len(pairs), len(index))[:rows]
