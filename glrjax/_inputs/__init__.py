@@ -1,25 +1,34 @@
 """Distributions and copulas: uniforms in, draws and densities out."""
 
+from .archimedean import AMHCopula, ClaytonCopula, FrankCopula, GumbelCopula
 from .base import AbstractDistribution, AbstractInput
 from .bits import normal_scores, tails
 from .continuous import Exponential, LogNormal, Normal, Uniform, Weibull
 from .discrete import Bernoulli, Categorical, Geometric, Poisson
 from .foreign import as_input, is_input
+from .gamma import Beta, Gamma, StudentT
 from .multivariate import GaussianCopula, MultivariateNormal
 from .truncated import TruncatedNormal
 
 __all__ = [
+    "AMHCopula",
     "AbstractDistribution",
     "AbstractInput",
     "Bernoulli",
+    "Beta",
     "Categorical",
+    "ClaytonCopula",
     "Exponential",
+    "FrankCopula",
+    "Gamma",
     "GaussianCopula",
     "Geometric",
+    "GumbelCopula",
     "LogNormal",
     "MultivariateNormal",
     "Normal",
     "Poisson",
+    "StudentT",
     "TruncatedNormal",
     "Uniform",
     "Weibull",

@@ -126,3 +126,18 @@ def stirling_error(a: Array) -> Array:
     shift = jnp.sum((steps + 0.5) * jnp.log1p(1 / steps) - 1, axis=-1)
     r = 1 / (a + 12)
     return shift + r * polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], r * r)
+
+
+def log_exprel(x: Array) -> Array:
+    """log((1 - exp(-x)) / x) for x >= 0, with derivatives that stay precise near 0."""
+    small = x < 0.5
+    near, far = jnp.where(small, x, 0.0), jnp.where(small, 1.0, x)
+    # This is -x / 2 + log(sinh(x / 2) / (x / 2)).
+    terms = [1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800, 1 / 479001600, -691 / 15692092416000]
+    series = near * (near * polynomial(terms, near * near) - 0.5)
+    return jnp.where(small, series, jnp.log1p(-jnp.exp(-far)) - jnp.log(far))
+
+
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)), with derivatives of every order that keep their precision in both tails."""
+    return jnp.where(x < 0, 0.0, x) + jnp.log1p(jnp.exp(jnp.where(x < 0, x, -x)))
