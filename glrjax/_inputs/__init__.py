@@ -4,10 +4,11 @@ from .archimedean import AMHCopula, ClaytonCopula, FrankCopula, GumbelCopula
 from .base import AbstractDistribution, AbstractInput
 from .bits import normal_scores, tails
 from .continuous import Exponential, LogNormal, Normal, Uniform, Weibull
-from .discrete import Bernoulli, Categorical, Geometric, Poisson
+from .discrete import Bernoulli, Categorical, Geometric
 from .foreign import as_input, is_input
 from .gamma import Beta, Gamma, StudentT
 from .multivariate import GaussianCopula, MultivariateNormal
+from .poisson import Poisson
 from .truncated import TruncatedNormal
 
 __all__ = [

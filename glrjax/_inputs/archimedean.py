@@ -138,7 +138,10 @@ class AMHCopula(AbstractArchimedean):
         return self._psi(jnp.sum(jnp.log1p((1 - self.theta) * (1 - v) / v), axis=-1))
 
     def _psi(self, t: Array) -> Array:
-        return (1 - self.theta) * jnp.exp(-t) / ((1 - self.theta) - self.theta * jnp.expm1(-t))
+        # psi = a / (a + b). The derivative of the smaller share has no cancellation.
+        a, b = (1 - self.theta) * jnp.exp(-t), -jnp.expm1(-t)
+        share = jnp.where(a < b, a, b) / (a + b)
+        return jnp.where(a < b, share, 1 - share)
 
 
 class GumbelCopula(AbstractArchimedean):

@@ -98,7 +98,7 @@ class AbstractDistribution(AbstractInput):
             return jnp.where(self.from_normal(z) <= x, z + step, z - step), None
 
         steps = reach * 0.5 ** jnp.arange(1, jnp.finfo(x.dtype).nmant + 6, dtype=x.dtype)
-        z, _ = jax.lax.scan(halve, jnp.zeros(x.shape, x.dtype), steps)
+        z, _ = jax.lax.scan(halve, jnp.zeros_like(x), steps)
         inside = jnp.abs(z) < reach - 1e-3
         outside = jnp.where(z < 0, 0.0, 1.0)
         z = jnp.where(inside, z, 0.0)

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .base import AbstractTwoTailed
-from .discrete import lookup, search
 from .families import GAMMA
 from .gaussian import normal_cdf, normal_quantile
 from .interpolation import quantile, score
 from .numerics import aligned, log1mexp, log_exprel, polynomial, smooth
+from .searching import lookup, search
 
 _TABULATED = 128
 _FIRST, _LAST, _PER_UNIT = -48, 4, 32

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .discrete import lookup
 from .numerics import LOG_SQRT_2PI, aligned, polynomial
+from .searching import lookup
 from .tabulation import REACH, Derivative, Family, Tables, tabulate
 
 Theta = tuple[Array, ...]
@@ -97,7 +97,7 @@ def _invert(family: Family, y: Array, theta: Theta, tables: Tables) -> Array:
         return jnp.where(_interpolate(tables[()], z) < y, z + step, z - step), None
 
     steps = REACH * 0.5 ** jnp.arange(1, jnp.finfo(y.dtype).nmant + 6, dtype=y.dtype)
-    return jax.lax.scan(halve, 0 * y, steps)[0]
+    return jax.lax.scan(halve, jnp.zeros_like(y), steps)[0]
 
 
 @_invert.defjvp

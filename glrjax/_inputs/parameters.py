@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike
 
 from .numerics import floating
@@ -46,7 +47,7 @@ def stored(owner: str, rules: Sequence[Rule], **given: Parameter) -> list[Array]
     concrete = {
         name: _concrete(owner, name, value)
         for name, value in given.items()
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+        if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value))
     }
     arrays = {name: _array(value, concrete.get(name)) for name, value in given.items()}
     _broadcast(owner, {name: x.shape for name, x in arrays.items()})

@@ -44,29 +44,36 @@ def tabulate(family: Family, theta: tuple[Array, ...]) -> Tables:
 def _tabulate(family: Family, theta: Float[Array, " size"]) -> Tables:
     per_unit = 32 if theta.dtype == jnp.float32 else 64
     z = jnp.arange(-REACH * per_unit, REACH * per_unit + 1, dtype=theta.dtype) / per_unit
-    rough = _rough_nodes(family, theta)
-    y = jnp.interp(z, _scores(family, rough, theta)[0], rough)
-    y = _refine(family, z, y, theta)[0]
+
+    # Each pass starts from the nodes nearest to the scores and cubes their error. All passes share
+    # one loop body, since compiling it costs far more than running it.
+    def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        y = state[0]
+        actual, log_total = _scores(family, y, theta)
+        nearest = jnp.searchsorted((actual[1:] + actual[:-1]) / 2, z)
+        return _step(family, z, y[nearest], actual[nearest], log_total, theta), None
+
+    rough = _rough_nodes(family, theta, len(z))
+    (y, slope), _ = jax.lax.scan(improve, (rough, rough), length=3)
 
     # One more step no longer moves the nodes, but it tells how they move with theta.
-    def nodes(theta: Array) -> tuple[Array, Array]:
-        values = jnp.stack(_refine(family, z, y, theta))
-        return values, values
+    def nodes(theta: Array) -> Array:
+        return jnp.stack(_step(family, z, y, *_scores(family, y, theta), theta))
 
-    def slopes(theta: Array) -> tuple[Array, tuple[Array, Array]]:
-        first, values = jax.jacfwd(nodes, has_aux=True)(theta)
-        return first, (values, first)
+    def slopes(theta: Array) -> tuple[Array, Array]:
+        first = jax.jacfwd(nodes)(theta)
+        return first, first
 
-    second, (values, first) = jax.jacfwd(slopes, has_aux=True)(theta)
+    second, first = jax.jacfwd(slopes, has_aux=True)(theta)
     positions = range(len(theta))
     pairs = itertools.combinations_with_replacement(positions, 2)
-    columns: dict[Derivative, Array] = {(): values}
+    columns: dict[Derivative, Array] = {(): jnp.stack([y, slope])}
     columns |= {(i,): first[..., i] for i in positions}
     columns |= {(i, j): second[..., i, j] for i, j in pairs}
     return {name: _hermite(column[0], column[1] / per_unit) for name, column in columns.items()}
 
 
-def _rough_nodes(family: Family, theta: Array) -> Array:
+def _rough_nodes(family: Family, theta: Array, count: int) -> Array:
     """Nodes that span the distribution, evenly near the mode and geometrically far from it."""
     sides = jnp.array([-1, 1], theta.dtype)
 
@@ -75,8 +82,8 @@ def _rough_nodes(family: Family, theta: Array) -> Array:
         return jnp.where(short, log_end + step, log_end - step), None
 
     steps = jnp.asarray(16 * 0.5 ** np.arange(18), theta.dtype)
-    ends = jnp.exp(jax.lax.scan(halve, jnp.zeros_like(sides), steps)[0])
-    s = jnp.linspace(-1, 1, 513, dtype=theta.dtype)
+    ends = jnp.exp(jax.lax.scan(halve, jnp.zeros_like(theta, shape=2), steps)[0])
+    s = jnp.linspace(-1, 1, count, dtype=theta.dtype)
     end = jnp.where(s < 0, ends[0], ends[1])
     unit = jnp.minimum(end, 1)
     return unit * jnp.sinh(s * jnp.arcsinh(end / unit))
@@ -98,11 +105,12 @@ def _scores(family: Family, y: Array, theta: Array) -> tuple[Array, Array]:
     return normal_quantile(below / total, above / total), jnp.log(total)
 
 
-def _refine(family: Family, z: Array, y: Array, theta: Array) -> tuple[Array, Array]:
-    """Move the nodes `y` towards the scores `z`. Returns the new nodes and dy/dz at them."""
+def _step(
+    family: Family, z: Array, y: Array, actual: Array, log_total: Array, theta: Array
+) -> tuple[Array, Array]:
+    """Move the nodes `y` from their `actual` scores to `z`. Returns them, and dy/dz there."""
     # From f(y) dy = phi(z) dz, y' = phi(z) / f(y) and y'' = y' (deviance'(y) y' - z). A step of
     # second order is exact for the first two derivatives in theta once the gap has closed.
-    actual, log_total = _scores(family, y, theta)
     deviance, rate = jax.jvp(lambda y: family.deviance(y, *theta), (y,), (jnp.ones_like(y),))
     slope = jnp.exp(deviance - actual**2 / 2 + (log_total - LOG_SQRT_2PI))
     gap = z - actual

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from .base import AbstractSampler, checked_replicates
-from .words import indices, random_words, reverse_bits
+from .words import indices, random_words, replicated, reverse_bits
 
 # The search covers lattices of 2^_COARSEST to 2^_FINEST points, in the first _SEARCHED dimensions.
 _COARSEST, _FINEST, _SEARCHED = 6, 18, 256
@@ -30,12 +30,19 @@ class Lattice(AbstractSampler):
     def bits(
         self, key: PRNGKeyArray, dim: int, n_samples: int, start: ArrayLike, count: int
     ) -> UInt32[Array, "dim count"]:
+        if dim == 0:
+            return jnp.zeros((0, count), jnp.uint32)
         replicates = self.replicates
         index = indices(jnp.asarray(start, jnp.uint32) // replicates, count // replicates)
         points = jnp.asarray(generating_vector(dim))[:, None] * reverse_bits(index)[None, :]
-        x = points[:, :, None] + random_words(key, dim, indices(0, replicates))[:, None, :]
-        # The lower half goes to the even words and the upper to the odd: a bijection.
-        return jnp.where(x >> 31 == 0, x << 1, ~(x << 1)).reshape(dim, count)
+        shifts = random_words(key, dim, indices(0, replicates))
+        return replicated(_shift_and_fold, points, shifts[None])
+
+
+def _shift_and_fold(point: Array, shift: Array) -> Array:
+    x = point + shift
+    # The lower half goes to the even words and the upper to the odd: a bijection.
+    return jnp.where(x >> 31 == 0, x << 1, ~(x << 1))
 
 
 def generating_vector(dim: int) -> UInt32[np.ndarray, " dim"]:

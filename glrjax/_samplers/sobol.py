@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from .base import AbstractSampler, checked_replicates
-from .words import indices, random_words, reverse_bits
+from .words import indices, random_words, replicated, reverse_bits
 
 _TABULATED = 21201
 _LOW_BITS = 5
@@ -39,24 +39,23 @@ class Sobol(AbstractSampler):
         first = jnp.asarray(start, jnp.uint32) // replicates
         points = _reversed_points(rows, first, count // replicates)
         seeds = random_words(scramble_key, 4 * rows, indices(0, replicates))
-        words = _scramble(points[:, :, None], seeds.reshape(rows, 4, 1, replicates))
-        words = reverse_bits(words).reshape(rows, count)
+        words = replicated(_scramble, points, seeds.reshape(rows, 4, replicates).swapaxes(0, 1))
         if dim == rows:
             return words
         padding = random_words(padding_key, dim - rows, indices(start, count))
         return jnp.concatenate([words, padding])
 
 
-def _scramble(x: UInt32[Array, "dim n 1"], seeds: UInt32[Array, "dim 4 1 replicates"]) -> Array:
+def _scramble(x: Array, *seeds: Array) -> Array:
     # Owen's scrambling flips each digit at random, given the digits before it. With the digits
     # reversed, sums and odd multiples do so, as carries only travel upwards (Laine and Karras;
     # Burley; the even multipliers are Vegdahl's). Every step is a bijection, so adding a uniform
     # word makes each point exactly uniform.
     x = x ^ (x * 0x3D20ADEA)
-    x = (x + seeds[:, 0]) * (seeds[:, 1] | 1)
+    x = (x + seeds[0]) * (seeds[1] | 1)
     x = x ^ (x * 0x05526C56)
-    x = (x + seeds[:, 2]) * (seeds[:, 3] | 1)
-    return x ^ (x * 0x53A22864)
+    x = (x + seeds[2]) * (seeds[3] | 1)
+    return reverse_bits(x ^ (x * 0x53A22864))
 
 
 def _reversed_points(dim: int, first: Array, count: int) -> UInt32[Array, "dim count"]:
@@ -67,8 +66,7 @@ def _reversed_points(dim: int, first: Array, count: int) -> UInt32[Array, "dim c
     low = _combine(directions[:, :_LOW_BITS], indices(0, block))
     high = _combine(directions[:, _LOW_BITS:], indices(first // block, (count - 2) // block + 2))
     points = (high[:, :, None] ^ low[:, None, :]).reshape(dim, -1)
-    points = jax.lax.dynamic_slice_in_dim(points, (first % block).astype(jnp.int32), count, axis=1)
-    return points
+    return jax.lax.dynamic_slice_in_dim(points, (first % block).astype(jnp.int32), count, axis=1)
 
 
 def _combine(directions: np.ndarray, index: UInt32[Array, " n"]) -> UInt32[Array, "dim n"]:

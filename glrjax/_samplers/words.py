@@ -1,5 +1,7 @@
 """Operations on arrays of 32-bit words."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +39,28 @@ def random_words(
     key: PRNGKeyArray, rows: int, index: UInt32[Array, " count"]
 ) -> UInt32[Array, "rows count"]:
     """Independent words, each fixed by the key, its row and its entry of `index`."""
-    pairs = jnp.arange((rows + 1) // 2, dtype=jnp.uint32)
-    words = threefry(jax.random.bits(key, (2,), jnp.uint32), index[None, :], pairs[:, None])
-    return jnp.stack(words, axis=1).reshape(2 * len(pairs), len(index))[:rows]
+    # Two rows share a counter. Selecting a word keeps this one vectorized loop, where stacking the
+    # two words would be four times slower on a CPU.
+    row = indices(0, rows)[:, None]
+    even, odd = threefry(jax.random.bits(key, (2,), jnp.uint32), index[None, :], row >> 1)
+    return jnp.where(row & 1 == 0, even, odd)
+
+
+def replicated(
+    randomize: Callable[..., Array],
+    points: UInt32[Array, "dim n"],
+    seeds: UInt32[Array, "k dim replicates"],
+) -> UInt32[Array, "dim n*replicates"]:
+    """`randomize(point, *seeds)` for each point and replicate, with the replicates taking turns."""
+    points, seeds = points[:, :, None], seeds[:, :, None, :]
+
+    def make() -> Array:
+        return randomize(points, *seeds)
+
+    # On a CPU, XLA would fuse the reshape with what comes before and after it into one loop that
+    # does not vectorize, and is ten times slower. It fuses nothing across a conditional, and
+    # cannot tell that this one always goes the same way.
+    def apart() -> Array:
+        return jax.lax.cond((seeds[0, 0, 0, 0] | 1) != 0, make, lambda: points ^ seeds[0])
+
+    return jax.lax.platform_dependent(cpu=apart, default=make).reshape(len(points), -1)
