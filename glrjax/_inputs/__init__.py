@@ -8,10 +8,12 @@ from .discrete import Bernoulli, Categorical, Geometric
 from .foreign import as_input, is_input
 from .gamma import Beta, Gamma, StudentT
 from .multivariate import GaussianCopula, MultivariateNormal
+from .numerics import SMOOTH_SCOPE, smooth
 from .poisson import Poisson
 from .truncated import TruncatedNormal
 
 __all__ = [
+    "SMOOTH_SCOPE",
     "AMHCopula",
     "AbstractDistribution",
     "AbstractInput",
@@ -36,5 +38,6 @@ __all__ = [
     "as_input",
     "is_input",
     "normal_scores",
+    "smooth",
     "tails",
 ]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from .gaussian import normal_cdf, normal_tails
-from .numerics import aligned, floating, smooth
+from .numerics import SMOOTH_SCOPE, aligned, floating, smooth
 from .parameters import Parameter, Rule, Shape, draw_shape, stored
 
 
@@ -139,7 +139,7 @@ class AbstractTwoTailed(AbstractDistribution):
         u = floating(u)
         if self.discrete:
             return self.from_uniform(u, 1 - u)
-        with jax.named_scope("glrjax_smooth"):
+        with jax.named_scope(SMOOTH_SCOPE):
             return jnp.where((u >= 0) & (u <= 1), self.from_uniform(u, 1 - u), jnp.nan)
 
     def _shaped(self, shape: Shape, *parameters: Array) -> tuple[int, ...]:

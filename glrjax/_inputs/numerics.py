@@ -13,6 +13,7 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+SMOOTH_SCOPE = "glrjax_smooth"
 
 
 def smooth(fn: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -20,7 +21,7 @@ def smooth(fn: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(fn)
     def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with jax.named_scope("glrjax_smooth"):
+        with jax.named_scope(SMOOTH_SCOPE):
             return fn(*args, **kwargs)
 
     return scoped
