@@ -1,0 +1,119 @@
+"""The mean of a function that is linear in some vectors, as an array with an axis for each."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._errors import Fault, Faults
+from .._switches import Hoisted
+from .noisy import Noisy
+from .stream import Bits, Stream
+
+MOST_PER_RUN = 16  # Longer gradients are summed as they are taken, and never held for each run.
+
+NOT_FINITE = Fault(
+    "The model, or its derivative, gave NaN or infinity in at least {count} samples. Look for a log, "
+    "root, power or division outside its domain. `jnp.where(ok, f(x), 0)` is the usual trap: the "
+    "branch not taken still sends its NaN into the derivative, so write "
+    "`jnp.where(ok, f(jnp.where(ok, x, safe)), 0)`.",
+    "retry",
+)
+
+Linear = Callable[[Bits, Sequence[PyTree]], tuple[Float[Array, " outputs"], Faults]]
+
+
+def _size(vector: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(vector))
+
+
+def _coefficients(
+    fn: Callable, vectors: Sequence[PyTree], backwards: int | None
+) -> tuple[Any, Any]:
+    """The array of `fn(vectors)[0]`, which is linear in each vector, and `fn(vectors)[1]`."""
+
+    def jacobian(fn: Callable, index: int) -> Callable:
+        take = jax.jacrev if index == backwards else jax.jacfwd
+
+        def result(vectors: Sequence[PyTree]) -> tuple[Array, Any]:
+            def of(vector: PyTree) -> tuple[Array, Any]:
+                return fn([*vectors[:index], vector, *vectors[index + 1 :]])
+
+            if _size(vectors[index]) == 1 and index != backwards:
+                value, extra = of(jax.tree.map(jnp.ones_like, vectors[index]))
+                return value[..., None], extra
+            parts, extra = take(of, has_aux=True)(vectors[index])
+            pairs = zip(jax.tree.leaves(parts), jax.tree.leaves(vectors[index]), strict=True)
+            flat = [part.reshape(*part.shape[: part.ndim - v.ndim], v.size) for part, v in pairs]
+            return jnp.concatenate(flat, axis=-1), extra
+
+        return result
+
+    order = sorted(range(len(vectors)), key=lambda index: index != backwards)
+    for index in order:
+        fn = jacobian(fn, index)
+    array, extra = fn(vectors)
+    return array.transpose(0, *(1 + order.index(k) for k in range(len(order)))), extra
+
+
+def linear_mean(
+    stream: Stream,
+    fn: Linear,
+    vectors: Sequence[PyTree],
+    backwards: int | None,
+    copies: int = 1,
+    stop: Array | None = None,
+) -> tuple[Noisy, Faults]:
+    """Vector number `backwards` is taken in reverse mode. A `vmap` outside makes `copies` calls."""
+    example = jax.ShapeDtypeStruct((stream.dim,), jnp.uint32)
+
+    def one(bits: Bits) -> tuple[Array, Faults]:
+        array, faults = _coefficients(lambda vectors: fn(bits, vectors), vectors, backwards)
+        return array, faults | {NOT_FINITE: ~jnp.isfinite(array).all()}
+
+    if backwards is None or _size(vectors[backwards]) <= MOST_PER_RUN:
+        hoisted = Hoisted(one, example)
+
+        def by_run(bits: Bits, live: Array) -> tuple[Array, Faults]:
+            arrays, faults = jax.vmap(hoisted, 1, axis_size=live.size)(
+                bits.reshape(len(bits), live.size)
+            )
+            arrays = arrays.reshape(*live.shape, *arrays.shape[1:])
+            keep = live.reshape(*live.shape, *[1] * (arrays.ndim - 2))
+            counts = {fault: jnp.sum(live.ravel() & (count > 0)) for fault, count in faults.items()}
+            return jnp.where(keep, arrays, 0).sum(axis=0), counts
+
+        return stream.mean(by_run, stream.batch(max(hoisted.footprint, copies)), stop)
+
+    def column(bits: Bits, live: Array) -> tuple[Array, Faults]:
+        def total(vectors: Sequence[PyTree]) -> tuple[Array, Faults]:
+            values, faults = jax.vmap(lambda bits: fn(bits, vectors), 1)(bits)
+            faults |= {NOT_FINITE: ~jnp.isfinite(values).all(axis=1)}
+            counts = {fault: jnp.sum(live & (count > 0)) for fault, count in faults.items()}
+            return jnp.where(live[:, None], values, 0).sum(axis=0), counts
+
+        array, counts = _coefficients(total, vectors, backwards)
+        return array, counts | {
+            NOT_FINITE: jnp.maximum(counts[NOT_FINITE], ~jnp.isfinite(array).all())
+        }
+
+    def by_column(arguments: tuple[Bits, Array]) -> tuple[Array, Faults]:
+        arrays, counts = jax.vmap(column, (2, 1))(*arguments)
+        return arrays, {fault: count.sum() for fault, count in counts.items()}
+
+    others = math.prod(_size(v) for index, v in enumerate(vectors) if index != backwards)
+    footprint = Hoisted(lambda bits: fn(bits, vectors), example).footprint
+    size = stream.batch(footprint * others * copies)
+    if stream.batch_size is None:  # Enough runs that the gradients' own size does not dominate.
+        size = dataclasses.replace(stream, batch_size=max(size, 16 * stream.groups)).batch(1)
+    shape = size // stream.columns(size), stream.columns(size)
+    shapes = (
+        jax.ShapeDtypeStruct((stream.dim, *shape), jnp.uint32),
+        jax.ShapeDtypeStruct(shape, bool),
+    )
+    batched = Hoisted(by_column, shapes)
+    return stream.mean(lambda *arguments: batched(arguments), size, stop)

@@ -1,0 +1,85 @@
+"""Order statistics of all runs. Each device keeps its own runs, and only counts cross over."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._errors import Faults
+from .._switches import Hoisted
+from .linear import NOT_FINITE
+from .stream import Bits, Stream
+
+MOST_RANKED = 2**30
+
+
+class Ranked:
+    """`fn` of every run of a stream."""
+
+    def __init__(self, stream: Stream, fn: Callable[[Bits], Float[Array, ""]]):
+        hoisted = Hoisted(fn, jax.ShapeDtypeStruct((stream.dim,), jnp.uint32))
+        size = stream.batch(hoisted.footprint)
+
+        def batch(turn: Array) -> tuple[Array, Array, Array]:
+            number, bits, live = stream.draw(turn, size)
+            values = jax.vmap(hoisted, 1)(bits)
+            return number, jnp.where(live, values, jnp.inf), jnp.sum(live & jnp.isnan(values))
+
+        self._stream = stream
+        self._numbers, self._values, undefined = jax.lax.map(batch, jnp.arange(stream.turns(size)))
+        self._sorted = _from_integers(jnp.sort(_to_integers(self._values.ravel())), self._values)
+        self.faults: Faults = {NOT_FINITE: stream.across_devices(undefined.sum())}
+
+    def count(self, bounds: Float[Array, " k"], *, inclusive: bool) -> Int[Array, " k"]:
+        """How many runs are below each bound."""
+        side = "right" if inclusive else "left"
+        total = self._stream.across_devices(jnp.searchsorted(self._sorted, bounds, side=side))
+        return jnp.minimum(total, self._stream.n_samples)
+
+    def count_by_group(
+        self, bounds: Float[Array, " k"], *, inclusive: bool
+    ) -> Int[Array, "groups k"]:
+        """The same within each group, for increasing bounds."""
+        size, groups = self._values.shape[1], self._stream.groups
+        group = (self._numbers.astype(int)[:, None] * size + jnp.arange(size)[None]) % groups
+        bins = jnp.searchsorted(bounds, self._values, side="left" if inclusive else "right")
+        counts = jnp.zeros((groups, len(bounds) + 1), int).at[group, bins].add(1)
+        return jnp.cumsum(self._stream.across_devices(counts), axis=1)[:, :-1]
+
+    def select(self, ranks: Int[Array, " k"]) -> Float[Array, " k"]:
+        """The runs of these ranks, where the least has rank 1."""
+        ranks = jnp.clip(ranks, 1, self._stream.n_samples)
+        if not self._stream.axes:
+            return self._sorted[ranks - 1]
+
+        # Bisect on the floats' bit patterns, for the least value with enough runs at or below it.
+        keys = _to_integers(self._sorted)
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = (low & high) + ((low ^ high) >> 1)
+            below = self._stream.across_devices(jnp.searchsorted(keys, middle, side="right"))
+            return jnp.where(below >= ranks, low, middle + 1), jnp.where(
+                below >= ranks, middle, high
+            )
+
+        info = jnp.iinfo(keys.dtype)
+        ends = (
+            jnp.full(ranks.shape, info.min, keys.dtype),
+            jnp.full(ranks.shape, info.max, keys.dtype),
+        )
+        return _from_integers(jax.lax.fori_loop(0, info.bits, halve, ends)[1], self._sorted)
+
+
+def _flip(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def _to_integers(x: Array) -> Array:
+    """Integers in the same order as the floats."""
+    return _flip(jax.lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"))
+
+
+def _from_integers(keys: Array, like: Array) -> Array:
+    return jax.lax.bitcast_convert_type(_flip(keys), like.dtype)

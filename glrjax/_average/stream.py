@@ -1,0 +1,117 @@
+"""The mean of a function of one run, over batches and devices, in constant memory."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+from .._errors import Faults, occurred
+from .._samplers import AbstractSampler
+from .noisy import Noisy
+from .progress import show_progress
+
+# The elements of a batch's largest array: a CPU wants them in its cache, an accelerator wants many.
+_ELEMENTS = {"cpu": 2**17}
+_ACCELERATOR_ELEMENTS = 2**24
+
+Bits = UInt32[Array, "dim *batch"]
+
+# The sums of a batch's live runs by column, and the batch's counts of faults.
+Summand = Callable[[Bits, Bool[Array, "rows columns"]], tuple[Float[Array, "columns ..."], Faults]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """Runs 0 to `n_samples` - 1 of a sampler. Run i is in group `i % groups`, however they are
+    batched, and the groups are independent unless there is only one."""
+
+    sampler: AbstractSampler
+    key: PRNGKeyArray
+    dim: int
+    n_samples: int
+    groups: int
+    batch_size: int | None = None
+    axes: tuple[str, ...] = ()  # Of the mesh that this runs under.
+    progress: bool = False
+
+    @property
+    def devices(self) -> int:
+        return jax.lax.axis_size(self.axes) if self.axes else 1
+
+    def across_devices(self, sums: Any) -> Any:
+        return jax.lax.psum(sums, self.axes) if self.axes else sums
+
+    def batch(self, footprint: int) -> int:
+        """The replicates times a power of two: the runs in a batch."""
+        elements = _ELEMENTS.get(jax.default_backend(), _ACCELERATOR_ELEMENTS)
+        wanted = self.batch_size or max(elements // footprint, 16)
+        share = -(-self.n_samples // self.devices)
+        size = self.sampler.replicates
+        while 2 * size <= wanted and size < share:
+            size *= 2
+        return size
+
+    def turns(self, size: int) -> int:
+        return -(-self.n_samples // (size * self.devices))
+
+    def draw(self, turn: Array, size: int) -> tuple[Array, Bits, Bool[Array, " runs"]]:
+        """This device's batch at its `turn`: its number, its uniforms, and which runs count."""
+        device = jax.lax.axis_index(self.axes) if self.axes else 0
+        number = (turn * self.devices + device).astype(jnp.uint32)
+        full, rest = divmod(self.n_samples, size)
+        live = (number < np.uint32(full)) | (
+            (number == np.uint32(full)) & (jnp.arange(size) < rest)
+        )
+        if self.n_samples % (size * self.devices) == 0:
+            live = jnp.ones(size, bool)
+        start = number * np.uint32(size)
+        return number, self.sampler.bits(self.key, self.dim, self.n_samples, start, size), live
+
+    def columns(self, size: int) -> int:
+        return min(self.groups, size)
+
+    def mean(self, summand: Summand, size: int, stop: Array | None = None) -> tuple[Noisy, Faults]:
+        """With `stop`, give up at once if it is true, and at the first fault that asks to retry."""
+        columns, turns = self.columns(size), self.turns(size)
+
+        def sums(turn: Array) -> tuple[Array, Array, Faults]:
+            number, bits, live = self.draw(turn, size)
+            shape = (size // columns, columns)
+            total, faults = summand(bits.reshape(self.dim, *shape), live.reshape(shape))
+            return number % np.uint32(self.groups // columns), total, faults
+
+        def step(state: tuple) -> tuple:
+            turn, totals, lost, counts = state
+            slot, batch, faults = sums(turn)
+            # Kahan's summation: `lost` is what rounding has taken from `totals`.
+            addend = batch + lost[slot]
+            total = totals[slot] + addend
+            lost = lost.at[slot].set(addend - (total - totals[slot]))
+            if self.progress:
+                show_progress(turn, turns, size * self.devices)
+            counts = {fault: counts[fault] + faults[fault].astype(jnp.uint32) for fault in counts}
+            return turn + 1, totals.at[slot].set(total), lost, counts
+
+        def going(state: tuple) -> Array:
+            more = state[0] < turns
+            return more if stop is None else more & ~stop & ~occurred(state[3], "retry")
+
+        _, batch, faults = jax.eval_shape(sums := jax.jit(sums, inline=True), jnp.zeros((), int))
+        zeros = jnp.zeros((self.groups // columns, *batch.shape), batch.dtype)
+        start = jnp.zeros((), int), zeros, zeros, dict.fromkeys(faults, jnp.zeros((), jnp.uint32))
+        _, totals, _, counts = jax.lax.while_loop(going, step, start)
+        totals, counts = self.across_devices(
+            (totals.reshape(self.groups, *batch.shape[1:]), counts)
+        )
+        return Noisy.of(totals, jnp.asarray(self.sizes, totals.dtype)), counts
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The runs in each group."""
+        return self.n_samples // self.groups + (
+            np.arange(self.groups) < self.n_samples % self.groups
+        )

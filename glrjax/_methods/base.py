@@ -1,0 +1,101 @@
+"""What a method is: a plan of estimators for one derivative of a model's expectation."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._errors import Faults, ModelError
+from .._switches import Params, map_rows
+from .model import Model, Sample
+
+# The keys of the parameters to differentiate in, one for each order, innermost first.
+Wrt = tuple[str, ...]
+
+# A tangent for one key of the parameters, such as {"at": 1.0}.
+Direction = dict[str, PyTree]
+
+# One run's unbiased estimate of the derivative along some directions, and linear in each.
+Term = Callable[[Sample, Sequence[Direction]], tuple[Float[Array, " outputs"], Faults]]
+
+
+class Estimator(NamedTuple):
+    term: Term
+    faults: Faults
+
+
+class Attempt(NamedTuple):
+    """`prepare(params, pilot)` tunes an estimator on draws that its term will never see."""
+
+    description: str
+    prepare: Callable[[Params, Sample], Estimator]
+
+
+class AbstractMethod(eqx.Module):
+    """A way to estimate the derivatives of an expectation, one run at a time."""
+
+    smooths_values: ClassVar[bool] = False
+
+    @property
+    def biased(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
+        """Estimators in order of preference. One that counts a `retry` gives way to the next."""
+
+    def value(self, model: Model) -> list[Attempt]:
+        def prepare(params: Params, pilot: Sample) -> Estimator:
+            return Estimator(lambda sample, _: (model.run(params, sample), {}), {})
+
+        return [Attempt("the plain average", prepare)]
+
+    def plan(self, model: Model, wrt: Wrt) -> list[Attempt]:
+        return self.derivative(model, wrt) if wrt else self.value(model)
+
+
+def along(
+    fn: Callable[..., Any], params: Params, direction: Direction, *moves: tuple[Any, Any]
+) -> tuple[Any, Any]:
+    """`fn(params, *values)` and its derivative, for `moves` that are (value, tangent) pairs."""
+    values, tangents = [value for value, _ in moves], [tangent for _, tangent in moves]
+    moving = {name: params[name] for name in direction}
+    return jax.jvp(lambda p, v: fn(params | p, *v), (moving, values), (direction, tangents))
+
+
+def typical(params: Params, name: str, sample: Sample | None = None) -> Direction:
+    """A direction of the parameters' own sizes in which no two cancel, with a sample's signs."""
+    leaves, structure = jax.tree.flatten(params[name])
+    generator, tangents = np.random.default_rng(0), []
+    for index, leaf in enumerate(leaves):
+        factors = generator.uniform(0.7, 1.4, leaf.shape).astype(leaf.dtype)
+        size = jnp.where(leaf == 0, 1, jnp.abs(leaf)) if name != "at" else jnp.ones_like(factors)
+        signs = 1 if sample is None else sample.signs(leaf.shape, 16 + index).astype(leaf.dtype)
+        tangents.append(jax.lax.stop_gradient(size) * factors * signs)
+    return {name: jax.tree.unflatten(structure, tangents)}
+
+
+def first(pilot: Sample, count: int) -> Sample:
+    return jax.tree.map(lambda leaf: leaf[:count], pilot)
+
+
+def total(faults: Faults) -> Faults:
+    """Counts over the pilot's runs."""
+    return {fault: jnp.sum(counts) for fault, counts in faults.items()}
+
+
+def over(pilot: PyTree, fn: Callable[[Any], Any]) -> Any:
+    """`fn` for each of the pilot's runs."""
+    return map_rows(fn, pilot)
+
+
+def refuse_order(method: str, wrt: Wrt, reason: str) -> ModelError:
+    return ModelError(
+        f"{method} cannot estimate a derivative of order {len(wrt)} here (a density counts as one "
+        f"order): {reason}"
+    )

@@ -1,0 +1,160 @@
+"""The field of the papers: it holds some functions of the inputs fixed everywhere.
+
+With J their Jacobian in the pivots and r their rates of change, shift = -J^-1 r. Where the
+support of a pivot ends, the flow through that face, shift times density, adds a term. Faces are
+limits, so they are taken a hair inside the support.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._errors import Fault
+from .._inputs import smooth
+from .._switches import Params, Pattern, Point, TooDense, jacobian_pattern
+from .base import Direction, along
+from .blocks import Blocks, components, table, take
+from .chart import Anchor, Chart
+from .solving import Jacobian, Rows, hold_exactly
+from .transport import Move
+
+
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """Functions to hold, and what to say if that cannot be done.
+
+    A row that is `optional` need be held only where the pivots can move it.
+    """
+
+    rows: Callable[[Params, Point, Anchor], Float[Array, " rows"]]
+    optional: Bool[np.ndarray, " rows"]
+    inner: Bool[np.ndarray, " rows"]  # Switches inside the functions, as against their results.
+    unmet: Fault
+    crossed: Fault
+
+
+class ExactField:
+    def __init__(self, chart: Chart, held: Held, pivots: Int[np.ndarray, " pivots"]):
+        self.chart, self.held, self.pivots = chart, held, pivots
+        offset, anchor = chart.example
+        count = len(held.optional)
+        self.blocks = Blocks.single(count, pivots, chart.size)
+        try:
+            (pattern,) = jacobian_pattern(
+                lambda x, params, anchor: held.rows(params, x, anchor),
+                offset,
+                chart.model.params,
+                anchor,
+            )
+        except TooDense:
+            return
+        pattern = Pattern(pattern[:, pivots])
+        used = pattern.sum(axis=0) > 0
+        self.pivots = pivots[used]
+        rows, inputs = components(Pattern(pattern[:, used]))
+        rows = np.where(held.optional & (pattern.sum(axis=1) == 0), -1, rows)
+        labels = np.unique(rows[rows >= 0])
+        owners = np.full(chart.size, -1)
+        owners[self.pivots] = np.searchsorted(labels, inputs)
+        rows = np.where(rows >= 0, np.searchsorted(labels, rows), -1)
+        blocks = max(1, len(labels))
+        self.blocks = Blocks(table(rows, blocks), table(owners, blocks), chart.size)
+
+    def _solve(
+        self, params: Params, offset: Point, anchor: Anchor, direction: Direction, metric: Array
+    ) -> tuple[Array, Bool[Array, "rows blocks"], Jacobian]:
+        blocks = self.blocks
+
+        def rows(params: Params, offset: Point) -> Rows:
+            return take(self.held.rows(params, offset, anchor), blocks.rows)
+
+        jacobian = blocks.jacobian(lambda offset: rows(params, offset), offset)[1]
+        rates = along(lambda params: rows(params, offset), params, direction)[1]
+        optional = np.append(self.held.optional, False)[blocks.rows]
+        return *_least_move(jacobian, rates, optional, metric), jacobian
+
+    def metric(self, params: Params) -> Float[Array, "inputs blocks"]:
+        """Each pivot's interquartile range: the unit in which a move counts as short."""
+        low, high = (self.chart.at_level(params, u, 1 - u)[0] for u in (0.25, 0.75))
+        return self.blocks.gather(high - low)
+
+    def __call__(
+        self,
+        anchor: Anchor,
+        metric: Array,
+        signs: Callable[[tuple[int, ...]], Array],
+        params: Params,
+        offset: Point,
+        direction: Direction,
+    ) -> Move:
+        def local(offset: Point) -> tuple[Any, Jacobian]:
+            shift, unmet, jacobian = self._solve(params, offset, anchor, direction, metric)
+            return (shift, unmet), jacobian
+
+        (shift, unmet), basis, (slopes, _) = self.blocks.slopes(local, offset, signs)
+        shift = self.blocks.scatter(shift)
+        score = along(
+            lambda params, offset: self.chart.log_density(params, offset, anchor),
+            params,
+            direction,
+            (offset, shift),
+        )[1]
+        inner = np.append(self.held.inner, False)[self.blocks.rows]
+        faults = {self.held.unmet: jnp.any(unmet & ~inner)}
+        if inner.any():
+            faults[self.held.crossed] = jnp.any(unmet & inner)
+        return Move(shift, score + jnp.sum(basis * slopes), faults)
+
+    def flux(
+        self,
+        params: Params,
+        anchor: Anchor,
+        direction: Direction,
+        metric: Array,
+        depth: float,
+        face: Int[Array, ""],
+    ) -> tuple[Float[Array, ""], Anchor]:
+        """The flow in through a face, at probability `depth` from it, and the run moved there.
+
+        Faces 2i and 2i + 1 are the lower and upper ends of the i-th pivot.
+        """
+        lower = self.chart.at_level(params, depth, 1 - depth)
+        upper = self.chart.at_level(params, 1 - depth, depth)
+        start, rest, density = (
+            jnp.where(face % 2, b, a) for a, b in zip(lower, upper, strict=True)
+        )
+        here = jnp.arange(self.chart.size) == jnp.asarray(self.pivots)[face // 2]
+        moved = Anchor(
+            jnp.where(here, start, anchor.start),
+            jnp.where(here, rest, anchor.rest),
+            anchor.discrete,
+        )
+        shift, _, _ = self._solve(params, jnp.zeros_like(start), moved, direction, metric)
+        flow = jnp.sum(jnp.where(here, self.blocks.scatter(shift), 0) * _finite(density, here))
+        return jnp.where(face % 2, -flow, flow), moved
+
+
+def _finite(density: Point, here: Bool[Array, " inputs"]) -> Point:
+    return jnp.where(here, jnp.minimum(density, jnp.finfo(density.dtype).max ** 0.5), 0)
+
+
+@smooth
+def _least_move(
+    jacobian: Jacobian, rates: Rows, optional: Bool[np.ndarray, "rows blocks"], metric: Array
+) -> tuple[Array, Bool[Array, "rows blocks"]]:
+    if optional.any():
+        rates = jnp.where(optional & jnp.all(jacobian == 0, axis=1), 0, rates)
+    rows, inputs, _ = jacobian.shape
+    if rows == inputs == 1:
+        return hold_exactly(jacobian, -rates)
+    if rows >= inputs:
+        # The solution is then unique as a rule, and columns of one size keep it accurate.
+        lengths = jnp.sum((jacobian * metric[None]) ** 2, axis=0)
+        metric = metric * jax.lax.rsqrt(jnp.where(lengths > 0, lengths, 1))
+    shift, unmet = hold_exactly(jacobian * metric[None], -rates)
+    return shift * metric, unmet

@@ -1,0 +1,163 @@
+"""The estimator of an exact field: interior term, face terms and baseline."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._errors import Fault, Faults, merge
+from .._switches import Params, Point
+from .base import Attempt, Direction, Estimator, Wrt, first, over, refuse_order, total, typical
+from .chart import Anchor
+from .exact import ExactField
+from .model import Sample
+from .transport import fit_baseline, transport
+
+Outcome = Callable[[Params, Point, Anchor], Float[Array, " outputs"]]
+
+_INFINITE = Fault(
+    "A face term is infinite: where the support of a moved input ends, the move times the density "
+    "grows without bound, as for a Weibull or gamma input of shape below 1. Choose other `pivots=`, "
+    "or a change of variable that vanishes there such as `x / at`, or use glr.Localized()."
+)
+_PRESENT = Fault("The face terms do not vanish.", "retry")
+_WILD = Fault(
+    "The GLR weights seem to have no finite mean, so this estimate and its error bar may be wrong. "
+    "The Jacobian in the pivots probably passes through zero, as at a stationary point. Choose "
+    "other `pivots=`, or use glr.Localized().",
+    "warning",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """One field for each order, the outcome, and a control whose derivative has mean zero."""
+
+    name: str
+    wrt: Wrt
+    fields: Sequence[ExactField]
+    outcome: Outcome
+    control: Outcome | None
+    baseline: bool
+    analytic: bool  # Whether a face that is idle on some runs must be idle on all.
+
+    def attempts(self) -> list[Attempt]:
+        pivots = len(self.fields[-1].pivots)
+        description = f"{self.name} on {pivots} pivot{'s' * (pivots != 1)}"
+        bare = Attempt(
+            f"{description}, with no face terms", functools.partial(self._prepare, False)
+        )
+        full = Attempt(f"{description}, with face terms", functools.partial(self._prepare, True))
+        return [bare] if not pivots else [bare, full] if pivots > 2 else [full]
+
+    def _prepare(self, with_faces: bool, params: Params, pilot: Sample) -> Estimator:
+        chart, field = self.fields[0].chart, self.fields[-1]
+        metrics = [jax.lax.stop_gradient(field.metric(params)) for field in self.fields]
+        origin, count = jnp.zeros(chart.size), 2 * len(field.pivots)
+
+        def derive(sample: Sample, directions: Sequence[Direction], mix: Callable) -> tuple:
+            def integrand(anchor: Anchor, orders: int) -> tuple[Array, Faults]:
+                def h(params: Params, offset: Point) -> tuple[Array, Faults]:
+                    value = self.outcome(params, offset, anchor)
+                    ones = jnp.ones_like(value)
+                    return mix(
+                        value, self.control(params, offset, anchor) if self.control else ones
+                    ), {}
+
+                fields = [
+                    functools.partial(f, anchor, metric, functools.partial(sample.signs, stream=k))
+                    for k, (f, metric) in enumerate(
+                        zip(self.fields[:orders], metrics, strict=False)
+                    )
+                ]
+                return transport(h, fields, directions[:orders])(params, origin)
+
+            def through(face: Array) -> Array:
+                flow, moved = field.flux(
+                    params, anchor, directions[-1], metrics[-1], _depth(), face
+                )
+                return flow * integrand(moved, len(directions) - 1)[0]
+
+            anchor = chart.anchor(params, sample)
+            value, faults = integrand(anchor, len(directions))
+            if with_faces:
+                value += jax.vmap(through)(jnp.arange(count)).sum(axis=0)
+            elif count and not self.analytic:
+                # The pilot may have missed a rare regime. One face at random keeps this unbiased.
+                value += count * through((sample.noise % jnp.uint32(count)).astype(int))
+            return value, faults
+
+        def trial(sample: Sample) -> tuple:
+            directions = [typical(params, name, sample) for name in self.wrt]
+            value = self.outcome(params, origin, chart.anchor(params, sample))
+            return value, *derive(sample, directions, lambda *pair: jnp.stack(pair))
+
+        values, terms, faults = over(pilot, trial)
+        faults = merge(self._inspect(with_faces, params, first(pilot, 64), metrics), total(faults))
+        faults[_WILD] = _has_no_mean(terms[:, 1, -1]) if len(self.wrt) == 1 else jnp.zeros((), bool)
+        b = self.baseline * self._baseline(values, terms[:, 0], terms[:, 1])
+
+        def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
+            return derive(sample, directions, lambda value, control: value - b * control)
+
+        return Estimator(term, faults)
+
+    def _baseline(self, values: Array, terms: Array, controls: Array) -> Array:
+        if not self.fields[0].chart.model.level:
+            return fit_baseline(values, terms, controls)
+        b = fit_baseline(values[:, -1:], terms[:, -1:], controls[:, -1:])[0]
+        # In a ratio take one side of the event whole: a little of a heavy-tailed other is too much.
+        return jnp.round(b) if values.shape[1] > 1 else b
+
+    def _inspect(
+        self, with_faces: bool, params: Params, pilot: Sample, metrics: Sequence[Array]
+    ) -> Faults:
+        faults: Faults = {}
+        for order, (field, metric) in enumerate(zip(self.fields, metrics, strict=True)):
+            if not len(field.pivots):
+                continue
+            near, far = _flows(field, metric, self.wrt[order], params, pilot)
+            present = jnp.any(~(near <= 0.05 * far))
+            faults = merge(faults, {_INFINITE: jnp.any(near > 1.3 * far)})
+            if order < len(self.wrt) - 1:
+                reason = (
+                    "the face terms of a lower order do not vanish, and have jumps of their own. "
+                    "Use glr.Localized(), which has no faces."
+                )
+                faults = merge(
+                    faults, {Fault(str(refuse_order(self.name, self.wrt, reason))): present}
+                )
+            elif not with_faces:
+                faults[_PRESENT] = present
+        return faults
+
+
+def _depth() -> float:
+    return 2.0**-22 if jnp.result_type(float) == jnp.float32 else 2.0**-48
+
+
+def _flows(
+    field: ExactField, metric: Array, name: str, params: Params, pilot: Sample
+) -> Float[Array, "2 faces"]:
+    """The size of the flow through each face, next to it and a little way in."""
+
+    def sizes(run: tuple[Sample, Array]) -> Array:
+        anchor, direction = field.chart.anchor(params, run[0]), typical(params, name, run[0])
+        depths = _depth(), _depth() ** 0.5
+        flows = [field.flux(params, anchor, direction, metric, d, run[1])[0] for d in depths]
+        return jnp.abs(jnp.stack(flows))
+
+    count = 2 * len(field.pivots)
+    runs = jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), pilot)
+    faces = jnp.arange(len(runs.noise)) % count
+    return over((runs, faces), sizes).reshape(-1, count, 2).sum(axis=0).T
+
+
+def _has_no_mean(weights: Float[Array, " runs"]) -> Bool[Array, ""]:
+    """Whether Hill's estimate of the tail index is well below 1."""
+    largest = jax.lax.top_k(jnp.abs(weights), 25)[0]
+    typical_size = jnp.mean(jnp.abs(weights) > 1e-3 * largest[-1])
+    return (jnp.mean(jnp.log(largest[:-1] / largest[-1])) > 1.4) & (typical_size > 0.5)

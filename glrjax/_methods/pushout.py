@@ -1,0 +1,96 @@
+"""The likelihood ratio density estimator of Puchhammer and L'Ecuyer."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._errors import Fault, ModelError, merge
+from .._switches import Params, Point
+from .base import AbstractMethod, Attempt, Estimator, Wrt, along, over
+from .chart import Anchor, Chart
+from .exact import ExactField, Held
+from .faces import Exact
+from .glr import ravel
+from .localized import Localized
+from .model import Model, Sample
+
+_SINGULAR = Fault(
+    "In {count} samples `change` cannot be inverted: its Jacobian in x is singular where `at` "
+    "moves it, or it has a kink. Return one smooth output for each input, such as `x / at`."
+)
+_LEFT_IN = Fault(
+    "`change` does not take `at` out of the event: in {count} samples, holding change(at, x) fixed "
+    "as `at` moves lets `fn(theta, x) - at`, or a jump inside fn, cross zero. For a sum of inputs "
+    "use `x / at`, or subtract `at` from one input on every path."
+)
+
+
+class PushOut(AbstractMethod):
+    """A change of variable that moves `at` out of the event and into the inputs' density.
+
+    It estimates first derivatives in `at`: a density, or the two in a conditional expectation.
+    The change says nothing of theta, so other derivatives are `Localized`.
+
+    Args:
+        change: `change(at, x)`, such that whether `fn(theta, x) <= at` follows from it alone:
+            `x / at` if fn scales with x, or x with `at` subtracted along a cut of a network.
+        baseline: Whether to subtract the weight, whose mean is zero, as a control variate.
+    """
+
+    change: Callable[[Array, PyTree], PyTree] = eqx.field(static=True)
+    baseline: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.change):
+            raise TypeError(
+                f"change must be a function of (at, x), but is {self.change!r}. "
+                "Write it like `lambda at, x: x / at`."
+            )
+
+    def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
+        if "at" not in model.params:
+            raise ModelError(
+                "method=PushOut needs a statistic with a threshold, such as glr.density, but this "
+                "is an expectation. Use glr.GLR(), with the change of variable as fn and `phi=`."
+            )
+        if wrt != ("at",) or model.companion is None:
+            return Localized(baseline=self.baseline).derivative(model, wrt)
+        chart = Chart(model)
+        change = chart.read(lambda params, x: ravel(self.change(params["at"], x)))
+        bends = change.switches(kinks="all")
+
+        def rows(params: Params, offset: Point, anchor: Anchor) -> Array:
+            return jnp.concatenate([change(params, offset, anchor), bends(params, offset, anchor)])
+
+        none = np.zeros(change.size + bends.size, bool)
+        field = ExactField(
+            chart, Held(rows, none, none, _SINGULAR, _SINGULAR), np.arange(chart.size)
+        )
+        outcome, control = chart.read(model.outcome), chart.read(model.companion)
+        analytic = not (bends.size or model.layout.discrete)
+        exact = Exact("PushOut", wrt, [field], outcome, control, self.baseline, analytic)
+        jumps = outcome.switches(kinks="none")
+
+        def left_in(params: Params, sample: Sample) -> Array:
+            # Put the threshold on this run's own output. The move must then keep it there.
+            assert model.level is not None
+            anchor, origin = chart.anchor(params, sample), jnp.zeros(chart.size)
+            params = params | {"at": model.level(params, chart.draw(params, origin, anchor))}
+            direction, signs = {"at": jnp.ones(())}, functools.partial(sample.signs, stream=0)
+            shift = field(anchor, field.metric(params), signs, params, origin, direction).shift
+            drift = along(lambda p, x: jumps(p, x, anchor), params, direction, (origin, shift))[1]
+            slopes = jax.jacrev(lambda x: jumps(params, x, anchor))(origin)
+            reach = jnp.abs(slopes) @ jnp.abs(jnp.asarray(shift))
+            return jnp.any((jnp.abs(drift) > 1e-3 * reach) & jnp.any(slopes != 0, axis=1))
+
+        def checked(attempt: Attempt, params: Params, pilot: Sample) -> Estimator:
+            term, faults = attempt.prepare(params, pilot)
+            count = over(pilot, functools.partial(left_in, params)).sum()
+            return Estimator(term, merge({_LEFT_IN: count}, faults))
+
+        return [Attempt(a.description, functools.partial(checked, a)) for a in exact.attempts()]

@@ -1,0 +1,174 @@
+"""Splits a call into the arrays that compiled code takes and the rest, which keys its cache."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
+_VARIABLE, _CONSTANT = object(), object()
+
+
+class _Identity:
+    """An unhashable leaf, compared by identity."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Record:
+    """A plain dataclass, which JAX takes for a leaf, as a pytree of its fields."""
+
+    kind: type
+    fields: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "fields" or name not in self.fields:
+            raise AttributeError(name)
+        return self.fields[name]
+
+    def __repr__(self) -> str:
+        return repr(self.restored())
+
+    def restored(self) -> Any:
+        value = object.__new__(self.kind)
+        for name, field in self.fields.items():
+            object.__setattr__(value, name, field)
+        return value
+
+
+jax.tree_util.register_pytree_with_keys(
+    _Record,
+    lambda r: (
+        [(jax.tree_util.GetAttrKey(k), v) for k, v in r.fields.items()],
+        (r.kind, *r.fields),
+    ),
+    lambda names, values: _Record(names[0], dict(zip(names[1:], values, strict=True))),
+)
+
+
+def _is_plain_dataclass(leaf: Any) -> bool:
+    return dataclasses.is_dataclass(leaf) and not isinstance(leaf, type)
+
+
+def opened(tree: PyTree) -> PyTree:
+    """`tree`, with its plain dataclasses made pytrees."""
+
+    def open_(leaf: Any) -> Any:
+        if not _is_plain_dataclass(leaf):
+            return leaf
+        return _Record(
+            type(leaf), {f.name: opened(getattr(leaf, f.name)) for f in dataclasses.fields(leaf)}
+        )
+
+    return jax.tree.map(open_, tree)
+
+
+def closed(tree: PyTree) -> PyTree:
+    """The inverse of `opened`."""
+
+    def close(node: Any) -> Any:
+        return (
+            _Record(node.kind, closed(node.fields)).restored()
+            if isinstance(node, _Record)
+            else node
+        )
+
+    return jax.tree.map(close, tree, is_leaf=lambda node: isinstance(node, _Record))
+
+
+def is_floating(leaf: Any) -> bool:
+    if isinstance(leaf, _ARRAYS):
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float)
+
+
+class Skeleton(NamedTuple):
+    """A pytree with its arrays taken out."""
+
+    structure: Any
+    leaves: tuple
+
+    def filled(self, constants: Sequence[Any], variables: Sequence[Any] = ()) -> PyTree:
+        sources = {id(_CONSTANT): iter(constants), id(_VARIABLE): iter(variables)}
+        leaves = [
+            next(sources[id(leaf)])
+            if id(leaf) in sources
+            else leaf[1].value
+            if leaf[0] is _Identity
+            else leaf[1]
+            for leaf in self.leaves
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def like(self, variables: Sequence[Any]) -> PyTree:
+        """The tree with these in place of its floating leaves, and None for the others."""
+        values = iter(variables)
+        leaves = [next(values) if leaf is _VARIABLE else None for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def split(
+    tree: PyTree, traced: tuple[type, ...] = (), floats: bool = False
+) -> tuple[Skeleton, list, list]:
+    """(skeleton, constants, variables). Arrays and `traced` are constants, unless `floats` vary."""
+    leaves, structure = jax.tree.flatten(tree)
+    constants, variables, rest = [], [], []
+    for leaf in leaves:
+        if floats and is_floating(leaf):
+            variables.append(leaf)
+            rest.append(_VARIABLE)
+        elif isinstance(leaf, _ARRAYS + traced):
+            constants.append(leaf)
+            rest.append(_CONSTANT)
+        elif (floats or traced) and _is_plain_dataclass(leaf):
+            return split(opened(tree), traced, floats)
+        else:  # With its type, since 1 == True.
+            rest.append((type(leaf), leaf) if _hashable(leaf) else (_Identity, _Identity(leaf)))
+    return Skeleton(structure, tuple(rest)), constants, variables
+
+
+def _hashable(leaf: Any) -> bool:
+    try:
+        hash(leaf)
+    except TypeError:
+        return False
+    return True
+
+
+def split_theta(theta: PyTree) -> tuple[Skeleton, list, list]:
+    return split(theta, floats=True)
+
+
+def require_floating(theta: PyTree, variables: Sequence[Any]) -> None:
+    if not variables:
+        raise TypeError(
+            f"theta has no floating leaf to differentiate: it is {theta!r}. Integers are taken "
+            "for constants, so write 1.0 for 1."
+        )
+
+
+def checked_key(key: Any) -> PRNGKeyArray | Array:
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    raw = isinstance(key, _ARRAYS) and not typed and key.dtype == np.uint32 and key.ndim == 1
+    if not (raw or (typed and key.ndim == 0)):
+        raise TypeError(
+            f"key must be a single JAX random key, but is {key!r}. Pass jax.random.key(0), and "
+            "use jax.vmap for an array of keys."
+        )
+    return key
+
+
+def typed_key(key: Array) -> PRNGKeyArray:
+    return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)

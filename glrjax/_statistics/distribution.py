@@ -1,0 +1,221 @@
+"""Distribution functions, densities and conditional expectations."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._average import Noisy, lift
+from .._errors import Fault, ModelError
+from .._methods import AbstractMethod, Model, Wrt, over
+from .._samplers import AbstractSampler
+from .._switches import Params
+from .binding import Binding, flatten, unless_nan
+from .moments import Moments
+from .options import DEFAULT_SAMPLES, Options
+from .statistic import Statistic
+from .unseen import guarded
+
+SCALAR = jax.ShapeDtypeStruct((), jnp.float32)
+
+_ATOM = Fault(
+    "`at` is an atom of the output: a share of the runs land on it exactly, so there is no density "
+    "there. Use glr.cdf for that value.",
+    "warning",
+)
+_NAN_AT = Fault("`at` must be a number, but is NaN. Drop the missing values first.")
+_RARE = Fault(
+    "Almost no sample comes near {count} of the values in `at`: the density of `given` there is "
+    "within 4 standard errors of zero, so the conditional expectation is unknown and its standard "
+    "error infinite. Raise n_samples, or use method=glr.Conditional().",
+    "warning",
+)
+
+Level = Callable[[Params, PyTree], Array]
+
+
+def below(binding: Binding, level: Level, grid: int, weight: Level | None = None) -> Model:
+    """The model of the event `level <= at`, after `weight` times it if there is a weight."""
+
+    def companion(params: Params, x: PyTree) -> Array:
+        return jnp.append(flatten(weight(params, x)), 1) if weight else jnp.ones(1)
+
+    def outcome(params: Params, x: PyTree) -> Array:
+        y = level(params, x)
+        return unless_nan(y, jnp.where(y <= params["at"], companion(params, x), 0))
+
+    return binding.model(
+        outcome, {"at": jnp.zeros(())}, level=level, companion=companion, grid=grid
+    )
+
+
+def is_discrete(model: Model) -> bool:
+    return model.level is not None and model.read(model.level).piecewise_constant
+
+
+def derivative_below(moments: Moments, model: Model, wrt: Wrt, at: Array) -> Noisy:
+    """A derivative of the mean of a model made by `below`, with its axes in the order of `wrt`."""
+    # With `at` innermost the first order holds the fewest switches.
+    order = sorted(range(len(wrt)), key=lambda index: wrt[index])
+    mean = moments.mean(model, tuple(wrt[index] for index in order), {"at": at})
+    axes = (0, 1, *(2 + order.index(index) for index in range(len(wrt))))
+    return Noisy(mean.value.transpose(axes), mean.deviations.transpose(0, *(a + 1 for a in axes)))
+
+
+def _checked_points(moments: Moments, model: Model, name: str, point: Any, density: bool) -> Array:
+    at, level = jnp.ravel(point), model.level
+    moments.flag(_NAN_AT, jnp.isnan(at).any())
+    if density and level is not None:
+        if is_discrete(model):
+            raise ModelError(
+                f"{name} is discrete: it does not vary smoothly with any continuous input, so it "
+                "has no density. Use glr.cdf, or glr.expectation of `y == value`."
+            )
+        levels = over(moments.pilot, lambda s: level(model.params, model.draw(model.params, s)))
+        moments.flag(_ATOM, jnp.any(jnp.sum(levels[:, None] == at[None], axis=0) > 2))
+    return at
+
+
+class Distribution(Statistic):
+    """The cdf, or with `order=1` the density."""
+
+    order: int
+
+    def _shapes(self, binding: Binding) -> PyTree:
+        return SCALAR
+
+    def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
+        model = below(binding, binding.scalar("fn", self.fn), np.size(self.point))
+        wrt = ("at",) * self.order + wrt
+        at = _checked_points(moments, model, "The output of fn", self.point, "at" in wrt)
+        mean = derivative_below(moments, model, wrt, at)
+        mean = guarded(moments, model, wrt, mean) if errors else mean
+        return lift(lambda value: value[:, :, 0], mean) if self.order else mean
+
+
+class ConditionalExpectation(Statistic):
+    given: Callable[..., Array]
+
+    _reads_errors: ClassVar[bool] = True
+
+    def _shapes(self, binding: Binding) -> PyTree:
+        return binding.shapes("fn", binding.bind(self.fn))
+
+    def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
+        given = binding.scalar("given", self.given)
+        model = below(binding, given, np.size(self.point), binding.bind(self.fn))
+        at = _checked_points(moments, model, "`given`", self.point, True)
+        subsets = [
+            c for k in range(len(wrt) + 1) for c in itertools.combinations(range(len(wrt)), k)
+        ]
+        names = {subset: ("at", *(wrt[index] for index in subset)) for subset in subsets}
+        means = {
+            name: derivative_below(moments, model, name, at)
+            for name in dict.fromkeys(names.values())
+        }
+
+        def ratio(*values: Array) -> Array:
+            # Leibniz's rule for numerator = ratio * density, solved for each derivative in turn.
+            found, ratios = dict(zip(means, values, strict=True)), {}
+
+            def both(subset: tuple[int, ...]) -> Array:
+                absent = [2 + index for index in range(len(wrt)) if index not in subset]
+                return jnp.expand_dims(found[names[subset]][:, :, 0], absent)
+
+            for subset in subsets:
+                known = sum(
+                    value * both(tuple(i for i in subset if i not in part))[:, -1:]
+                    for part, value in ratios.items()
+                    if set(part) < set(subset)
+                )
+                ratios[subset] = (both(subset)[:, :-1] - known) / both(())[:, -1:]
+            return ratios[subsets[-1]]
+
+        density = means["at",]
+        rare = ~(density.value > 4 * density.stderr)[:, -1, 0]
+        moments.flag(_RARE, rare.sum())
+        return lift(ratio, *means.values()).unknown_where(rare.reshape(-1, *[1] * (len(wrt) + 1)))
+
+
+def points(name: str, value: ArrayLike | list) -> Any:
+    """`at` or `level` as a floating array, without a trip to the device if it is concrete."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return jnp.asarray(value, float)
+    try:
+        array = np.array(value, float) if value is not None else np.zeros(0)
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if not array.size:
+        raise TypeError(f"{name} must be a number or an array of numbers, but is {value!r}.")
+    return array
+
+
+def cdf(
+    fn: Callable[..., Array],
+    inputs: Any,
+    *,
+    at: ArrayLike | list,
+    method: AbstractMethod | None = None,
+    sampler: AbstractSampler | None = None,
+    n_samples: float = DEFAULT_SAMPLES,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Statistic:
+    """P(fn(theta, x) <= at), shaped like `at`. The other arguments are those of `expectation`."""
+    options = Options.checked(method, sampler, n_samples, batch_size, mesh, progress)
+    return Distribution(fn, inputs, options, points("at", at), 0)
+
+
+def density(
+    fn: Callable[..., Array],
+    inputs: Any,
+    *,
+    at: ArrayLike | list,
+    method: AbstractMethod | None = None,
+    sampler: AbstractSampler | None = None,
+    n_samples: float = DEFAULT_SAMPLES,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Statistic:
+    """The derivative of the cdf in `at`: a density with no bandwidth and no bias.
+
+    Being unbiased, it can come out below zero where the density is within its error of zero.
+
+    Example:
+        >>> stat = glr.density(lambda theta, x: theta * x.sum(), glr.Exponential(shape=2), at=1.0)
+        >>> round(float(stat(1.0, jax.random.key(0))), 3)
+        0.368
+    """
+    options = Options.checked(method, sampler, n_samples, batch_size, mesh, progress)
+    return Distribution(fn, inputs, options, points("at", at), 1)
+
+
+def conditional_expectation(
+    fn: Callable[..., PyTree],
+    inputs: Any,
+    *,
+    given: Callable[..., Array],
+    at: ArrayLike | list,
+    method: AbstractMethod | None = None,
+    sampler: AbstractSampler | None = None,
+    n_samples: float = DEFAULT_SAMPLES,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Statistic:
+    """E[fn(theta, x) | given(theta, x) = at], as in Zhou, Fu and Ryzhov.
+
+    It is the ratio of the derivatives in `at` of E[fn 1{given <= at}] and of P(given <= at). Both
+    are unbiased; their ratio is consistent, with an error from the delta method.
+    """
+    if not callable(given):
+        raise TypeError(f"given must be a function of (theta, x), but is {given!r}.")
+    options = Options.checked(method, sampler, n_samples, batch_size, mesh, progress)
+    return ConditionalExpectation(fn, inputs, options, points("at", at), given)

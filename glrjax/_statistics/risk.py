@@ -1,0 +1,276 @@
+"""Quantiles and conditional values at risk."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._average import MOST_RANKED, Noisy, lift
+from .._errors import Fault, ModelError
+from .._inputs import smooth
+from .._methods import AbstractMethod, Model, Wrt
+from .._samplers import AbstractSampler
+from .binding import Binding
+from .distribution import SCALAR, Level, below, derivative_below, is_discrete, points
+from .moments import Moments
+from .options import DEFAULT_SAMPLES, Options
+from .statistic import Statistic
+
+_OUTSIDE = "level must be strictly between 0 and 1, but is {}. For 95%, pass 0.95."
+_AT_ATOM = (
+    "The quantile is at an atom of the output, where there is no density and so no gradient to "
+    "estimate. Use glr.cvar, which has one, or a level away from the atom."
+)
+_FLAT = Fault(
+    "The density at {count} of the quantiles is within 3 standard errors of zero, and dividing by "
+    "it is not reliable. Raise n_samples, or optimize with glr.track_quantile, which needs no ratio.",
+    "warning",
+)
+
+
+def excess(binding: Binding, level: Level, grid: int) -> Model:
+    """The model of `max(level - at, 0)`, whose slope on an atom at `at` is `share`."""
+
+    @smooth
+    def at_atom(y: Array, at: Array, share: Array, otherwise: Array) -> Array:
+        return jnp.where(ties(y, at), share * (y - at), otherwise)
+
+    def outcome(params: dict, x: PyTree) -> Array:
+        y, at = level(params, x), params["at"]
+        return at_atom(y, at, params["share"], jnp.maximum(y - at, 0))[None]
+
+    return binding.model(outcome, {"at": jnp.zeros(()), "share": jnp.zeros(())}, grid=grid)
+
+
+def blur(y: Array) -> Array:
+    """How far apart two evaluations of one number may be."""
+    return 4 * jnp.finfo(y.dtype).eps * jnp.abs(y)
+
+
+def ties(y: Array, at: Array) -> Array:
+    return jnp.abs(y - at) <= blur(at)
+
+
+class _Tail:
+    """The sample quantiles at some levels, and means at them.
+
+    With `errors`, each mean is also taken at a nearby level. Its slope in the level turns the
+    noise of the empirical cdf into the noise that the quantile passes on.
+    """
+
+    def __init__(self, binding: Binding, moments: Moments, fn: Callable, levels: Any, errors: bool):
+        n, self.moments, self.errors = moments.options.n_samples, moments, errors
+        self.levels = levels = jnp.ravel(levels)
+        _check_levels(moments, levels)
+        rarer, sd = jnp.minimum(levels, 1 - levels), jnp.sqrt(levels * (1 - levels) / n)
+        self.offset = jnp.where(levels < 0.5, 1, -1) * jnp.minimum(4 * sd, rarer)
+        self.both = jnp.concatenate([levels, levels + self.offset]) if errors else levels
+
+        y = binding.scalar("fn", fn)
+        self.event, self.excess = (make(binding, y, len(self.both)) for make in (below, excess))
+        self.ranked = moments.rank(self.event)
+        self.q = self.quantiles(self.both)
+        upto = self.ranked.count(self.q + blur(self.q), inclusive=True)
+        tied = upto - self.ranked.count(self.q - blur(self.q), inclusive=False)
+        self.share = jnp.clip((upto - self.both * n) / jnp.maximum(tied, 1), 0, 1)
+        self.atom = self.own(tied) >= jnp.maximum(3, sd * n / 4)
+        self._found: dict[tuple, Noisy] = {}
+
+    def quantiles(self, levels: Array) -> Array:
+        return self.ranked.select(jnp.ceil(levels * self.moments.options.n_samples).astype(int))
+
+    def own(self, array: Array) -> Array:
+        return array[: len(self.levels)]
+
+    def cdf(self, *wrt: str) -> Noisy:
+        if wrt not in self._found:
+            self._found[wrt] = derivative_below(self.moments, self.event, wrt, self.q)
+        return self._found[wrt]
+
+    def mean_excess(self, *wrt: str) -> Noisy:
+        return self.moments.mean(self.excess, wrt, {"at": self.q, "share": self.share})
+
+    def density(self) -> Noisy:
+        """With axes (levels, 1)."""
+        if is_discrete(self.event):
+            raise ModelError(_AT_ATOM)
+        self.moments.flag(Fault(_AT_ATOM), self.atom.any())
+        density = lift(lambda f: f[:, :, 0], self.cdf("at"))
+        self.moments.flag(_FLAT, self.own(~(density.value > 3 * density.stderr)).sum())
+        return density
+
+    def slope(self, name: str) -> Noisy:
+        """The quantile's derivative, from F(theta, q) = level."""
+        if name == "at":
+            return lift(lambda f: 1 / f[..., None], self.density())
+        return lift(lambda f, slope: -slope / f[..., None], self.density(), self.cdf("theta"))
+
+    def finished(self, mean: Noisy) -> Noisy:
+        if not self.errors:
+            return mean
+        count, axes = len(self.levels), [1] * (mean.value.ndim - 1)
+        slope = (mean.value[count:] - mean.value[:count]) / self.offset.reshape(-1, *axes)
+        noise = self.cdf().deviations[:, :count].reshape(-1, count, *axes)
+        return Noisy(mean.value[:count], mean.deviations[:, :count] - slope[None] * noise)
+
+
+def _check_levels(moments: Moments, levels: Array) -> None:
+    n = moments.options.n_samples
+    if n > MOST_RANKED:
+        raise ValueError(f"n_samples is {n:,}, but a quantile stores every run: use at most 2**30.")
+    beyond = n * jnp.minimum(levels, 1 - levels)
+    extreme = f"level is too extreme for n_samples={n:,}: {{}}. Raise n_samples."
+    moments.flag(Fault(_OUTSIDE.format("not")), ~jnp.all(beyond > 0))
+    moments.flag(Fault(extreme.format("no run lies beyond it")), jnp.any(beyond < 0.999))
+    few = extreme.format(
+        "under 5 runs lie beyond it, so the estimate is biased and its error a guess"
+    )
+    moments.flag(Fault(few, "warning"), jnp.any(beyond < 4.999))
+
+
+def _outer(a: Array, b: Array) -> Array:
+    return a[..., :, None] * b[..., None, :]
+
+
+class Quantile(Statistic):
+    _reads_errors: ClassVar[bool] = True
+
+    def _shapes(self, binding: Binding) -> PyTree:
+        return SCALAR
+
+    def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
+        tail = _Tail(binding, moments, self.fn, self.point, errors and bool(wrt))
+        if not wrt:
+            return self._value(tail, errors)
+        if len(wrt) == 1:
+            return tail.finished(tail.slope(wrt[0]))
+
+        # Differentiate F(theta, q) = level twice. In the level, F's own partials are constant.
+        def partial(*names: str) -> Noisy:
+            direct = all(name != "level" for name in names)
+            return (
+                tail.cdf(*names)
+                if direct
+                else lift(lambda f: 0 * f[..., None, None], tail.density())
+            )
+
+        def second(
+            f: Array, qa: Array, qb: Array, ab: Array, az: Array, zb: Array, zz: Array
+        ) -> Array:
+            bend = ab + az * qb[..., None, :] + zb * qa[..., :, None] + zz * _outer(qa, qb)
+            return -bend / f[..., None, None]
+
+        a, b = ("level" if name == "at" else name for name in wrt)
+        partials = partial(a, b), partial(a, "at"), partial("at", b), partial("at", "at")
+        return tail.finished(lift(second, tail.density(), *map(tail.slope, wrt), *partials))
+
+    def _value(self, tail: _Tail, errors: bool) -> Noisy:
+        q, smooths = tail.q[:, None], self.options.method.smooths_values
+        if not (errors or smooths):
+            return Noisy(q, jnp.zeros((1, *q.shape)))
+        cdf = tail.cdf()
+        # At an atom, or where the density is too noisy, the spacing of the runs stands in for it.
+        step = jnp.maximum(2 * cdf.stderr[:, 0], 1 / self.options.n_samples)
+        sparsity = (tail.quantiles(tail.levels + step) - tail.quantiles(tail.levels - step)) / (
+            2 * step
+        )
+        sparsity = sparsity[:, None]
+        if not is_discrete(tail.event):
+            density = lift(lambda f: f[:, :, 0], tail.cdf("at"))
+            usable = (density.value > 4 * density.stderr) & ~tail.atom[:, None]
+            sparsity = jnp.where(usable, 1 / density.value, sparsity)
+            if smooths:  # One Newton step, from the sample quantile to that of the smoothed cdf.
+                q += jnp.where(usable, (tail.levels[:, None] - cdf.value) * sparsity, 0)
+        return Noisy(q, -sparsity[None] * cdf.deviations)
+
+
+class CVaR(Statistic):
+    """q + E[max(Y - q, 0)] / (1 - level), which is least at the quantile q, so flat in q there."""
+
+    def _shapes(self, binding: Binding) -> PyTree:
+        return SCALAR
+
+    def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
+        tail = _Tail(binding, moments, self.fn, self.point, errors and bool(wrt))
+        mass = jnp.resize(1 - tail.levels, tail.q.shape)[:, None]
+
+        def per_mass(mean: Noisy) -> Noisy:
+            return lift(lambda x: x / mass.reshape(-1, *[1] * (x.ndim - 1)), mean)
+
+        def derivative(wrt: Wrt) -> Noisy:
+            if "at" not in wrt:
+                return per_mass(tail.mean_excess(*wrt))
+            # The derivative in the level is (CVaR - q) / (1 - level).
+            index = wrt.index("at")
+            rest = wrt[:index] + wrt[index + 1 :]
+            gap = derivative(rest)
+            if rest:
+                gap = lift(lambda c, q: (1 + (rest == ("at",))) * c - q, gap, tail.slope(rest[0]))
+            return per_mass(lift(lambda x: jnp.expand_dims(x, 2 + index), gap))
+
+        mean = derivative(wrt)
+        if not wrt:
+            return Noisy(tail.q[:, None] + mean.value, mean.deviations)
+        if wrt == ("theta", "theta"):
+            moved = lift(
+                lambda f, s: _outer(s, s) / f[..., None, None], tail.density(), tail.cdf("theta")
+            )
+            mean = lift(jnp.subtract, mean, per_mass(moved))
+        return tail.finished(mean)
+
+
+def levels(level: ArrayLike | list) -> Float[Array, "..."]:
+    array = points("level", level)
+    if isinstance(array, np.ndarray) and not np.all((array > 0) & (array < 1)):
+        raise ValueError(_OUTSIDE.format(level))
+    return array
+
+
+def quantile(
+    fn: Callable[..., Array],
+    inputs: Any,
+    *,
+    level: ArrayLike | list,
+    method: AbstractMethod | None = None,
+    sampler: AbstractSampler | None = None,
+    n_samples: float = DEFAULT_SAMPLES,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Statistic:
+    """The least q with P(fn(theta, x) <= q) >= level, among all the runs pooled.
+
+    Its gradient is -(dF/dtheta) / f at q: consistent, but as a ratio not unbiased. It stores one
+    number for each run. The other arguments are those of `expectation`.
+
+    Example:
+        >>> stat = glr.quantile(lambda scale, z: scale * z, glr.Normal(), level=0.975)
+        >>> round(float(jax.grad(stat)(3.0, jax.random.key(0))), 2)
+        1.96
+    """
+    options = Options.checked(method, sampler, n_samples, batch_size, mesh, progress)
+    return Quantile(fn, inputs, options, levels(level))
+
+
+def cvar(
+    fn: Callable[..., Array],
+    inputs: Any,
+    *,
+    level: ArrayLike | list,
+    method: AbstractMethod | None = None,
+    sampler: AbstractSampler | None = None,
+    n_samples: float = DEFAULT_SAMPLES,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Statistic:
+    """The mean of the worst `1 - level` of the outputs: q + E[max(Y - q, 0)] / (1 - level).
+
+    The output may be discrete. Like `quantile`, it is consistent and stores one number a run.
+    """
+    options = Options.checked(method, sampler, n_samples, batch_size, mesh, progress)
+    return CVaR(fn, inputs, options, levels(level))

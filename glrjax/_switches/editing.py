@@ -1,0 +1,94 @@
+"""Bookkeeping for adding the switches' signals to a graph."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from .graph import Block, Flow, Graph, Node, Scan, Var, walk
+from .tracing import emit
+
+Loops = tuple[Scan, ...]
+
+_ACCUMULATORS = {
+    "max": (jnp.maximum, jnp.max),
+    "min": (jnp.minimum, jnp.min),
+    "and": (jnp.logical_and, jnp.all),
+    "or": (jnp.logical_or, jnp.any),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Signal:
+    """A variable that is zero on a switch, the loops it lives in, and the operation behind it."""
+
+    var: Var
+    loops: Loops
+    node: Node
+    jumps: bool
+    periodic: bool = False
+
+
+class Editor:
+    """A graph, with the lookups that rewrites need."""
+
+    def __init__(self, graph: Graph, draws: list[Var]):
+        self.graph = graph
+        _unfold_accumulators(graph)
+        self.nodes = list(walk(graph.block))
+        self.producer = {var: node for node, _ in self.nodes for var in node.outputs}
+        self.consumers: dict[Var, list[Node]] = defaultdict(list)
+        for node, _ in self.nodes:
+            for var in node.inputs:
+                self.consumers[var].append(node)
+        loops = {loop for _, around in self.nodes for loop in around}
+        self.stacks = {outer: (loop, inner) for loop in loops for outer, inner in loop.stacked}
+        self.flow = Flow(graph.block)
+        self.live = self.flow.before(graph.outputs)
+        self.varying = self.flow.after(draws, smoothly=True)
+        # Variables used other than by an operation: results, and what enters or leaves a loop.
+        self.escaping = set(graph.outputs)
+        for loop in loops:
+            self.escaping.update(inner for outer, inner in loop.stacked if outer in self.live)
+            self.escaping.update(
+                c.leaving for c in loop.carries if self.live & {c.entering, c.last}
+            )
+            self.escaping.update(loop.inputs)
+
+    def emit(self, loops: Loops, fn: Callable[..., Any], *inputs: Var) -> Var:
+        return emit(loops[-1].body if loops else self.graph.block, fn, *inputs)
+
+    def lift(self, signal: Signal) -> Var:
+        """A signal over all steps of its loops, and zero in a branch that is not taken."""
+        var = signal.var
+        for depth, holder in reversed(list(enumerate((*signal.loops, signal.node)))):
+            var = holder.stack(var) if isinstance(holder, Scan) else var
+            for taken in holder.guards:
+                var = self.emit(signal.loops[:depth], lambda on, x: jnp.where(on, x, 0), taken, var)
+        return var
+
+
+def _unfold_accumulators(graph: Graph) -> None:
+    """Rewrite a running `max`, `min`, `&` or `|` as a reduction after its loop.
+
+    The rewrites that follow then need not know how the user spelled "on every date".
+    """
+    for loop in [node for node in graph.block if isinstance(node, Scan)]:
+        updates = {node.outputs[0]: node for node in loop.body if node.op in _ACCUMULATORS}
+        for carry in loop.carries:
+            update = updates.get(carry.leaving)
+            if not isinstance(update, Node) or update.inputs.count(carry.entering) != 1:
+                continue
+            (term,) = (var for var in update.inputs if var is not carry.entering)
+            if term.shape != carry.first.shape or not (term.is_float or term.dtype == bool):
+                continue
+            join, reduce = _ACCUMULATORS[update.op]
+            nodes: Block = []
+            emit(nodes, lambda a, b, f=join, g=reduce: f(a, g(b, 0)), carry.first, loop.stack(term))
+            for node, _ in walk(nodes):
+                node.source, node.quiet = update.source, update.quiet
+            nodes[-1].outputs[0], carry.last = carry.last, Var(term.shape, term.dtype)
+            position = graph.block.index(loop) + 1
+            graph.block[position:position] = nodes

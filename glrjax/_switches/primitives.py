@@ -1,0 +1,53 @@
+"""What each JAX primitive does to smoothness. A primitive listed nowhere is refused."""
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+ORDERINGS = _names("lt le gt ge lt_to le_to")
+EQUALITIES = _names("eq ne eq_to is_finite")
+LOGIC = _names("and or not reduce_and reduce_or")
+
+# Piecewise constant, though their result is floating.
+STEPS = _names("floor ceil round sign")
+
+EXTREMES = _names("reduce_max reduce_min")
+RUNNING_EXTREMES = _names("cummax cummin")
+
+SMOOTH_ELEMENTWISE = _names("""
+    acos acosh acospi add add_any asin asinh asinpi atan atanh atanpi bessel_i0e bessel_i1e cbrt
+    complex conj convert_element_type copy cos cosh cospi device_put digamma div erf erf_inv erfc
+    exp exp2 exp2m1 expm1 fma fmuladd igamma igammac imag integer_pow lgamma log log1p log2 log2p1
+    logistic mul name neg one_minus_square polygamma polynomial pow real reduce_precision
+    regularized_incomplete_beta rsqrt select_n sharding_constraint sin sinh sinpi sqrt square stage
+    stop_gradient sub tan tanh tanpi zeta branch_operand smooth_call
+""")
+ELEMENTWISE = SMOOTH_ELEMENTWISE | _names("abs atan2 clamp max min nextafter rem")
+
+# These only move elements about; their integer operands are positions.
+REARRANGEMENTS = _names("""
+    broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter
+    slice split squeeze stack tile transpose unstack
+""")
+CUMULATIVE = _names("cumsum cumprod cumlogsumexp") | RUNNING_EXTREMES
+
+SMOOTH = (
+    SMOOTH_ELEMENTWISE
+    | REARRANGEMENTS
+    | (CUMULATIVE - RUNNING_EXTREMES)
+    | _names("""
+        cholesky conv_general_dilated custom_linear_solve dot_general fft optimization_barrier
+        reduce_prod reduce_sum reduce_window_sum scatter-add scatter-mul scatter-sub
+        triangular_solve tridiagonal_solve
+    """)
+)
+
+# JAX functions that are smooth, though written with comparisons and maxima for accuracy.
+SMOOTH_ELEMENTWISE_FUNCTIONS = _names("""
+    betaln erfcx exp1 expi expit hypot i0 i1 log1mexp log_ndtr log_sigmoid logaddexp logaddexp2
+    logit mish ndtr ndtri sinc softplus xlog1py xlogy
+""")
+SMOOTH_FUNCTIONS = SMOOTH_ELEMENTWISE_FUNCTIONS | _names("""
+    cholesky det inv log_softmax logsumexp slogdet softmax solve
+""")

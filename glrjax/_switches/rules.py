@@ -1,0 +1,95 @@
+"""For each primitive that is not smooth, the function that is zero where it jumps or bends."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .graph import Node, Var
+from .primitives import EXTREMES, ORDERINGS, RUNNING_EXTREMES
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """`signal(*operands)` is zero on the switch or, if `periodic`, a whole number."""
+
+    jumps: bool
+    signal: Callable[..., Any]
+    operands: list[Var]
+    periodic: bool = False
+
+
+def _same(x: Any) -> Any:
+    return x
+
+
+def _gaps(x: Any, axis: int) -> Any:
+    return jnp.diff(jnp.sort(x, axis=axis), axis=axis)
+
+
+def _leads(x: Any, axes: tuple[int, ...], largest: bool) -> Any:
+    # The leader's own entry is zero with a zero gradient, which methods ignore.
+    return (jnp.max if largest else jnp.min)(x, axis=axes, keepdims=True) - x
+
+
+def _overtakes(node: Node, x: Any) -> Any:
+    axis, (running,) = node.params["axis"], node.apply(x)
+    head, tail = slice(None, -1), slice(1, None)
+    new, old = (head, tail) if node.params["reverse"] else (tail, head)
+    return jnp.moveaxis(x, axis, 0)[new] - jnp.moveaxis(running, axis, 0)[old]
+
+
+def rules(node: Node, live: set[Var]) -> list[Rule]:
+    """The switches of a floating operation, given the variables that the result needs."""
+    op, params, operands = node.op, node.params, node.inputs
+    first = operands[:1]
+    if op in ORDERINGS:
+        return [Rule(True, jax.lax.sub, operands)]
+    if op in ("sign", "atan2"):
+        return [Rule(True, _same, first)]
+    if op in ("floor", "ceil"):
+        return [Rule(True, _same, first, periodic=True)]
+    if op == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
+        return [Rule(True, _same, first, periodic=True)]
+    if op == "round":
+        return [Rule(True, lambda x: x + 0.5, first, periodic=True)]
+    if op == "rem":
+        return [Rule(True, jax.lax.div, operands, periodic=True)]
+    if op in ("max", "min"):
+        return [Rule(False, jax.lax.sub, operands)]
+    if op == "abs" and jnp.issubdtype(operands[0].dtype, jnp.floating):
+        return [Rule(False, _same, first)]
+    if op == "clamp":
+        return [Rule(False, jax.lax.sub, operands[:2]), Rule(False, jax.lax.sub, operands[1:])]
+    if op in EXTREMES or op in ("argmax", "argmin"):
+        axes, largest = params["axes"], op.endswith("max")
+        return [Rule(op.startswith("arg"), lambda x: _leads(x, axes, largest), first)]
+    if op in RUNNING_EXTREMES:
+        return [Rule(False, lambda x: _overtakes(node, x), first)]
+    if op in ("sort", "top_k"):
+        # The sorted values only bend at a tie. Whatever is permuted along with them jumps.
+        axis, jumps = params.get("dimension", params.get("axis", -1)), live & {*node.outputs[1:]}
+        keys = [key for key in operands[: params.get("num_keys", 1)] if key.is_float]
+        return [Rule(bool(jumps), lambda x: _gaps(x, axis), [key]) for key in keys]
+    return []
+
+
+def hidden_rules(node: Node, producer: Node | None) -> list[Rule]:
+    """The kink of `sqrt(y ** 2)`, which no single primitive shows."""
+    if node.op != "sqrt" or producer is None:
+        return []
+    squares = (
+        producer.op == "square"
+        or (producer.op == "integer_pow" and producer.params["y"] == 2)
+        or (producer.op == "mul" and producer.inputs[0] is producer.inputs[1])
+    )
+    return [Rule(False, _same, producer.inputs[:1])] if squares else []
+
+
+def domain_rules(node: Node) -> list[Rule]:
+    """Where an operation starts to give NaN: a jump, if the model tests for NaN."""
+    if node.op in ("log", "log2", "sqrt", "rsqrt", "pow"):
+        return [Rule(True, _same, node.inputs[:1])]
+    return [Rule(True, lambda x: x + 1, node.inputs)] if node.op == "log1p" else []

@@ -1,0 +1,113 @@
+"""Rewrites that put each switch in the step of a path where it happens.
+
+`max(path) < barrier` is one switch that depends on every step. It can only flip where some
+`path[t] == barrier`, so those switches, one a step, can be held in its place.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+
+from .editing import Editor, Loops, Signal
+from .graph import Flow, Node, Var
+from .primitives import ELEMENTWISE, EXTREMES, RUNNING_EXTREMES, SMOOTH_ELEMENTWISE
+
+
+def spread(editor: Editor, node: Node, loops: Loops) -> list[Signal]:
+    """The signals of a comparison, one for each value that its varying side may select."""
+    if all(var in editor.varying for var in node.inputs):
+        variables = [editor.emit(loops, jnp.subtract, *node.inputs)]
+    else:
+        side, bound = sorted(node.inputs, key=lambda var: var not in editor.varying)
+        variables = _candidates(editor, loops, side, lambda x, b: x - b, [bound])
+    return [Signal(var, loops, node, jumps=True) for var in variables]
+
+
+def _candidates(
+    editor: Editor, loops: Loops, var: Var, signal: Callable[..., Any], rest: list[Var]
+) -> Iterator[Var]:
+    """Variables `signal(c, *rest)`, where `var` always equals one of the candidates `c`."""
+    if var not in editor.varying:
+        return
+    node = editor.producer.get(var)
+    op = node.op if node and not node.quiet else ""
+    varying = [v for v in node.inputs if v in editor.varying] if node else []
+
+    def descend(operand: Var, fn: Callable[..., Any], others: list[Var]) -> Iterator[Var]:
+        return _candidates(editor, loops, operand, fn, others)
+
+    if op in ("max", "min") or (op in RUNNING_EXTREMES and not any(v.shape for v in rest)):
+        for operand in varying:
+            yield from descend(operand, signal, rest)
+    elif op == "abs":
+        yield from descend(varying[0], signal, rest)
+        yield from descend(varying[0], lambda x, *others: signal(-x, *others), rest)
+    elif node and op in EXTREMES:
+        axes = node.params["axes"]
+        widen = functools.partial(jnp.expand_dims, axis=axes)
+        rest = [editor.emit(loops, widen, v) if v.shape else v for v in rest]
+        yield from descend(varying[0], signal, rest)
+    elif node and op in SMOOTH_ELEMENTWISE - {"smooth_call"} and len(varying) == 1:
+        slot, count = node.inputs.index(varying[0]), len(node.inputs) - 1
+
+        def composed(x: Any, *others: Any) -> Any:
+            operands = jnp.broadcast_arrays(*others[:slot], x, *others[slot:count])
+            return signal(node.apply(*operands)[0], *others[count:])
+
+        yield from descend(
+            varying[0], composed, [*node.inputs[:slot], *node.inputs[slot + 1 :], *rest]
+        )
+    else:
+        yield editor.emit(loops, signal, var, *rest)
+
+
+def gated(editor: Editor, signal: Signal, moved: set[Var]) -> Signal:
+    """The signal, made zero in steps where earlier ones have already settled the outcome.
+
+    In `alive & (price < barrier)` the comparison is idle once `alive` is false. Holding it would
+    add noise for the rest of the path, and be impossible if the state is then frozen.
+    """
+    if not signal.loops or signal.var.shape not in ((), signal.node.outputs[0].shape):
+        return signal
+    loop = signal.loops[-1]
+    local = Flow(loop.body)
+    unsettled = local.after(v for node in loop.body for v in node.inputs if v in editor.varying)
+    unsettled |= moved
+    found: dict[Var, Var | None] = {}
+
+    def through(var: Var, node: Node) -> Var | None:
+        """When `node` can pass on a change in `var`; None for always."""
+        settled = [v for v in node.inputs if v not in unsettled and v.constant is None]
+        if settled and node.op in ("and", "mul"):
+            return editor.emit(signal.loops, lambda other: other != 0, settled[0])
+        if settled and node.op == "or" and var.dtype == bool:
+            return editor.emit(signal.loops, jnp.logical_not, settled[0])
+        if node.op == "select_n" and node.inputs[0] in settled and node.inputs.count(var) == 1:
+            case = node.inputs.index(var) - 1
+            return editor.emit(signal.loops, lambda which: which == case, node.inputs[0])
+        elementwise = node.op in ELEMENTWISE or node.outputs[0].dtype == bool
+        same_shape = len(node.outputs) == 1 and node.outputs[0].shape == var.shape
+        return matters(node.outputs[0]) if same_shape and (elementwise or not var.shape) else None
+
+    def matters(var: Var) -> Var | None:
+        if var not in found:
+            users = [node for node in editor.consumers[var] if editor.live & {*node.outputs}]
+            gates = [None] if var in editor.escaping else [through(var, node) for node in users]
+            usable = [gate for gate in gates if gate and gate.shape in ((), var.shape)]
+            found[var] = None
+            if usable and len(usable) == len(gates):
+                found[var] = editor.emit(signal.loops, _any, *usable)
+        return found[var]
+
+    gate = matters(signal.node.outputs[0]) if len(signal.node.outputs) == 1 else None
+    if gate is None:
+        return signal
+    var = editor.emit(signal.loops, lambda on, x: jnp.where(on, x, 0), gate, signal.var)
+    return dataclasses.replace(signal, var=var)
+
+
+def _any(*gates: Any) -> Any:
+    return jnp.any(jnp.stack(jnp.broadcast_arrays(*gates)), axis=0)
