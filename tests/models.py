@@ -28,6 +28,20 @@ def variance(estimate):
     return jax.tree.map(lambda error: float(error) ** 2 * estimate.n_samples, estimate.stderr)
 
 
+one_run = {"n_samples": 1, "sampler": glr.MonteCarlo()}
+
+
+def draws(inputs, theta):
+    """The draws behind `run_by_run`."""
+    stat = glr.expectation(lambda _, x: x, inputs, **one_run)
+    return jax.tree.map(np.asarray, jax.vmap(stat, (None, 0))(theta, jax.random.split(KEY, 32)))
+
+
+def run_by_run(stat, theta, grad=True):
+    """The estimator itself, for a statistic of `one_run`."""
+    return jax.vmap(jax.grad(stat) if grad else stat, (None, 0))(theta, jax.random.split(KEY, 32))
+
+
 DIGITAL = {"spot": 100.0, "strike": 105.0, "vol": 0.2}
 
 
@@ -46,6 +60,10 @@ def linear(theta, u):
 
 
 RATES, LOSSES = np.arange(1, 11) / 10, np.arange(10, 0, -1) / 10
+
+
+def clayton(theta):
+    return glr.ClaytonCopula(theta, 10)
 
 
 def default_times(theta, v):
@@ -74,6 +92,11 @@ def activities(x):
 
 def network(theta, x):
     return theta * longest_path(activities(x))
+
+
+def eleven_links(theta, y):
+    paths = [(1, 4, 10), (1, 4, 8, 11), (2, 5, 10), (2, 5, 8, 11), (2, 6, 9, 11), (3, 7, 9, 11)]
+    return jnp.max(jnp.stack([sum(y[link - 1] for link in path) for path in paths]))
 
 
 QUEUE = {"service": glr.Normal(shape=9), "gap": glr.Normal(shape=9)}

@@ -79,10 +79,8 @@ def linear_mean(
         hoisted = Hoisted(one, example)
 
         def by_run(bits: Bits, live: Array) -> tuple[Array, Faults]:
-            arrays, faults = jax.vmap(hoisted, 1, axis_size=live.size)(
-                bits.reshape(len(bits), live.size)
-            )
-            arrays = arrays.reshape(*live.shape, *arrays.shape[1:])
+            arrays, faults = hoisted.on_lanes(bits.reshape(len(bits), live.size))
+            arrays = jnp.moveaxis(arrays.reshape(*arrays.shape[:-1], *live.shape), (-2, -1), (0, 1))
             keep = live.reshape(*live.shape, *[1] * (arrays.ndim - 2))
             counts = {fault: jnp.sum(live.ravel() & (count > 0)) for fault, count in faults.items()}
             return jnp.where(keep, arrays, 0).sum(axis=0), counts
@@ -91,10 +89,10 @@ def linear_mean(
 
     def column(bits: Bits, live: Array) -> tuple[Array, Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, Faults]:
-            values, faults = jax.vmap(lambda bits: fn(bits, vectors), 1)(bits)
-            faults |= {NOT_FINITE: ~jnp.isfinite(values).all(axis=1)}
+            values, faults = Hoisted(lambda bits: fn(bits, vectors), example).on_lanes(bits)
+            faults |= {NOT_FINITE: ~jnp.isfinite(values).all(axis=0)}
             counts = {fault: jnp.sum(live & (count > 0)) for fault, count in faults.items()}
-            return jnp.where(live[:, None], values, 0).sum(axis=0), counts
+            return jnp.where(live[None], values, 0).sum(axis=1), counts
 
         array, counts = _coefficients(total, vectors, backwards)
         return array, counts | {
@@ -115,5 +113,5 @@ def linear_mean(
         jax.ShapeDtypeStruct((stream.dim, *shape), jnp.uint32),
         jax.ShapeDtypeStruct(shape, bool),
     )
-    batched = Hoisted(by_column, shapes)
+    batched = Hoisted(by_column, shapes, unroll=False)
     return stream.mean(lambda *arguments: batched(arguments), size, stop)

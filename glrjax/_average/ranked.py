@@ -23,7 +23,7 @@ class Ranked:
 
         def batch(turn: Array) -> tuple[Array, Array, Array]:
             number, bits, live = stream.draw(turn, size)
-            values = jax.vmap(hoisted, 1)(bits)
+            values = hoisted.on_lanes(bits)
             return number, jnp.where(live, values, jnp.inf), jnp.sum(live & jnp.isnan(values))
 
         self._stream = stream

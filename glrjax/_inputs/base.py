@@ -73,6 +73,7 @@ class AbstractDistribution(AbstractInput):
 
     discrete: ClassVar[bool] = False
     fixed_support: ClassVar[bool] = False
+    made_from_normal: ClassVar[bool] = False  # Whether `from_normal` is the cheaper way to draw.
 
     if TYPE_CHECKING:
         shape: tuple[int, ...] = eqx.field(static=True, init=False)

@@ -61,6 +61,7 @@ class Normal(AbstractTwoTailed):
     scale: Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    made_from_normal: ClassVar[bool] = True
     _rules: ClassVar[tuple[Rule, ...]] = (finite("loc"), positive("scale"))
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0, *, shape: Shape = ()):
@@ -93,6 +94,7 @@ class LogNormal(AbstractTwoTailed):
     scale: Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    made_from_normal: ClassVar[bool] = True
     _rules: ClassVar[tuple[Rule, ...]] = (finite("loc"), positive("scale"))
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0, *, shape: Shape = ()):

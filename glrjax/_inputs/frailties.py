@@ -25,6 +25,8 @@ class LogGamma(AbstractTwoTailed):
     concentration: Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    made_from_normal: ClassVar[bool] = True
+
     def __init__(self, concentration: Array):
         self.concentration, self.shape = concentration, concentration.shape
 

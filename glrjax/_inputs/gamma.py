@@ -25,6 +25,7 @@ class Gamma(AbstractTwoTailed):
     rate: Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    made_from_normal: ClassVar[bool] = True
     _rules: ClassVar[tuple[Rule, ...]] = (positive("concentration"), positive("rate"))
 
     def __init__(self, concentration: Parameter = 1.0, rate: Parameter = 1.0, *, shape: Shape = ()):
@@ -62,6 +63,7 @@ class Beta(AbstractTwoTailed):
     b: Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    made_from_normal: ClassVar[bool] = True
     _rules: ClassVar[tuple[Rule, ...]] = (positive("a"), positive("b"))
 
     def __init__(self, a: Parameter = 1.0, b: Parameter = 1.0, *, shape: Shape = ()):
@@ -103,6 +105,7 @@ class StudentT(AbstractTwoTailed):
     scale: Array
     shape: tuple[int, ...] = eqx.field(static=True)
 
+    made_from_normal: ClassVar[bool] = True
     _rules: ClassVar[tuple[Rule, ...]] = (positive("df"), finite("loc"), positive("scale"))
 
     def __init__(

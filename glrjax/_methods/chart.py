@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
+from scipy.special import ndtri
 
 from .._inputs import smooth
 from .._switches import Params, Point, Program
@@ -28,21 +29,22 @@ class Chart:
     def __init__(self, model: Model):
         self.model, self.size = model, model.layout.size
 
-    def _starts(self, params: Params, u: Point, uc: Point) -> Point:
+    def _starts(self, params: Params, u: Point, uc: Point, z: Point) -> Point:
         starts = [
-            p.law.from_uniform(p.of(u), p.of(uc)) if p.law.fixed_support else p.of(u)
+            p.draw(u, uc, z) if p.law.fixed_support else p.of(u)
             for p in self.model.draws(params).continuous
         ]
         return jnp.concatenate([u[:0], *map(jnp.ravel, starts)])
 
     def anchor(self, params: Params, sample: Sample) -> Anchor:
-        u, uc = sample.u[: self.size], sample.uc[: self.size]
-        return Anchor(self._starts(params, u, uc), uc, self.model.split(params, sample)[1])
+        start = self._starts(params, sample.u, sample.uc, sample.z)
+        return Anchor(start, sample.uc[: self.size], self.model.split(params, sample)[1])
 
     def at_level(self, params: Params, u: float, uc: float) -> tuple[Point, Point, Point]:
         """Every coordinate at its `u` quantile: the anchor's two parts, and the density there."""
         rest = jnp.full(self.size, uc)
-        start = self._starts(params, jnp.full(self.size, u), rest)
+        z = jnp.full(self.size, float(ndtri(u) if u < uc else -ndtri(uc)))
+        start = self._starts(params, jnp.full(self.size, u), rest, z)
         return start, rest, jnp.exp(self._log_densities(params, start))
 
     def _log_densities(self, params: Params, x: Point) -> Point:

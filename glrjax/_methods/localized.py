@@ -109,15 +109,15 @@ class Localized(AbstractMethod):
         width, b, faults = widths[0], jnp.zeros(()), {}
         if (holders[0] or model.scored) and (self.baseline or len(widths) > 1):
 
-            def trial(sample: Sample) -> tuple:
+            def trial(run: tuple[Sample, Array]) -> tuple:
+                sample, width = run
                 direction = typical(params, wrt[0], sample)
-                terms, faults = jax.vmap(
-                    lambda width: derive(sample, [direction], width, lambda *pair: jnp.stack(pair))
-                )(widths)
-                faults = {fault: counts[0] for fault, counts in faults.items()}
+                terms, faults = derive(sample, [direction], width, lambda *pair: jnp.stack(pair))
                 return model.program(params, *model.split(params, sample)), terms, faults
 
-            values, terms, faults = over(pilot, trial)
+            runs = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(widths), axis=0), pilot)
+            values, terms, faults = over((runs, jnp.tile(widths, len(pilot.noise))), trial)
+            values, terms = values[:: len(widths)], terms.reshape(-1, len(widths), *terms.shape[1:])
             if model.level:  # One multiple for all outputs, so that errors cancel in a ratio.
                 values, terms = values[:, -1:], terms[..., -1:]
             width, b = _tune(widths, values, terms, self.baseline)

@@ -55,6 +55,11 @@ class Part(NamedTuple):
     def of(self, vector: Any) -> Any:
         return vector[self.place].reshape(self.law.shape)
 
+    def draw(self, u: Array, uc: Array, z: Array) -> Array:
+        if self.law.made_from_normal:
+            return self.law.from_normal(self.of(z))
+        return self.law.from_uniform(self.of(u), self.of(uc))
+
 
 class Draws:
     """A model's inputs at one value of the parameters."""
@@ -149,7 +154,7 @@ class Model:
 
     def draw(self, params: Params, sample: Sample) -> PyTree:
         draws = self.draws(params)
-        values = [p.law.from_uniform(p.of(sample.u), p.of(sample.uc)) for p in draws.continuous]
+        values = [p.draw(sample.u, sample.uc, sample.z) for p in draws.continuous]
         return draws.assemble(values, draws.draw_discrete(sample))
 
     def run(self, params: Params, sample: Sample) -> Float[Array, " outputs"]:

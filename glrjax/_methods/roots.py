@@ -119,7 +119,8 @@ def find_roots(
 
 def _look(values: Array, slopes: Array, periodic: np.ndarray) -> tuple[Array, Array, Array]:
     """Each row's cell, and Newton's distances to the cell's ends, ahead and behind."""
-    cells, up, down = jnp.sign(values), -values, values
+    # A point that is exactly on a root counts as past it, unless it is on a flat piece.
+    cells, up, down = jnp.sign(jnp.where(values == 0, slopes, values)), -values, values
     if periodic.any():
         cells = jnp.where(periodic, jnp.floor(values), cells)
         up, down = (
@@ -131,4 +132,4 @@ def _look(values: Array, slopes: Array, periodic: np.ndarray) -> tuple[Array, Ar
         steps = jnp.where(slopes > 0, rise, fall) / jnp.abs(slopes)
         return jnp.where(steps >= 0, steps, jnp.inf)
 
-    return cells, distance(up, down), distance(down, up)
+    return cells, jnp.where(values == 0, jnp.inf, distance(up, down)), distance(down, up)

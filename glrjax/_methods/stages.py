@@ -146,7 +146,7 @@ def find_stages(
         return None
 
     # An input that several steps use is never moved. A row left with only the state is late.
-    shift = sparse.eye_array(steps, k=1, dtype=bool)
+    shift = Pattern(sparse.eye_array(steps + 1, dtype=bool))[1:, :-1]
     fresh = (fed + (reads @ shift).T @ direct).sum(axis=0) <= 1
     late = (direct @ fresh.astype(int) == 0) & (reads.sum(axis=1) > 0)
     late &= (late & binding).any()

@@ -42,8 +42,13 @@ def random_words(
     # Two rows share a counter. Selecting a word keeps this one vectorized loop, where stacking the
     # two words would be four times slower on a CPU.
     row = indices(0, rows)[:, None]
-    even, odd = threefry(jax.random.bits(key, (2,), jnp.uint32), index[None, :], row >> 1)
-    return jnp.where(row & 1 == 0, even, odd)
+    cipher_key = jax.random.bits(key, (2,), jnp.uint32)
+
+    def make() -> Array:
+        even, odd = threefry(cipher_key, index[None, :], row >> 1)
+        return jnp.where(row & 1 == 0, even, odd)
+
+    return unfused(make, cipher_key[0])
 
 
 def replicated(
@@ -54,13 +59,17 @@ def replicated(
     """`randomize(point, *seeds)` for each point and replicate, with the replicates taking turns."""
     points, seeds = points[:, :, None], seeds[:, :, None, :]
 
-    def make() -> Array:
-        return randomize(points, *seeds)
+    return unfused(lambda: randomize(points, *seeds), seeds[0, 0, 0, 0]).reshape(len(points), -1)
 
-    # On a CPU, XLA would fuse the reshape with what comes before and after it into one loop that
-    # does not vectorize, and is ten times slower. It fuses nothing across a conditional, and
-    # cannot tell that this one always goes the same way.
+
+def unfused(make: Callable[[], Array], word: UInt32[Array, ""]) -> Array:
+    """`make()`, in a loop of its own. `word` is any value that the compiler cannot know."""
+
+    # On a CPU, XLA would fuse the words into each of their users, in loops that do not vectorize
+    # and are ten times slower. It fuses nothing across a conditional, and cannot tell that this
+    # one always goes the same way.
     def apart() -> Array:
-        return jax.lax.cond((seeds[0, 0, 0, 0] | 1) != 0, make, lambda: points ^ seeds[0])
+        like = jax.eval_shape(make)
+        return jax.lax.cond((word | 1) != 0, make, lambda: jnp.zeros(like.shape, like.dtype))
 
-    return jax.lax.platform_dependent(cpu=apart, default=make).reshape(len(points), -1)
+    return jax.lax.platform_dependent(cpu=apart, default=make)

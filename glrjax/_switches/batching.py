@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .graph import Flow, Graph, Values, execute, walk
-from .tracing import Context, to_graph
+from .lanes import Lanes
+from .tracing import INLINED, to_graph
+from .unrolling import unrolled
 
 _PILOT_ELEMENTS = 2**19
 
@@ -17,31 +20,40 @@ class Hoisted:
 
     XLA does not move work out of a loop on a CPU, and a quantile table or a network's forward
     pass can cost more than the batch that uses it.
+
+    Attributes:
+        footprint: The elements in the largest array that one call makes.
     """
 
-    def __init__(self, fn: Callable[[Any], Any], example: PyTree):
-        closed, self.shapes = jax.make_jaxpr(fn, return_shape=True)(example)
-        graph = to_graph(closed, Context("glrjax", True, True))
+    def __init__(self, fn: Callable[[Any], Any], example: PyTree, *, unroll: bool = True):
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
+        self._structure = jax.tree.structure(shapes)
+        graph = to_graph(closed, INLINED)
         graph = graph.computing(graph.outputs)
+        graph = unrolled(graph) if unroll else graph
         changing = Flow(graph.block).after(graph.inputs)
         constant = [node for node in graph.block if not changing.intersection(node.inputs)]
-        self._known = Values()
+        self._known, self._arguments = Values(), graph.inputs
         execute(constant, self._known)
         # A broadcast is cheaper to redo, fused into its user, than to store.
         settled = {node for node in constant if node.op not in ("broadcast_in_dim", "iota")}
         block = [node for node in graph.block if node not in settled]
         self._body = Graph([*graph.inputs, *self._known], block, graph.outputs)
 
-        made = [var for node, _ in walk(block) for var in node.outputs]
+        made = graph.inputs + [var for node, _ in walk(block) for var in node.outputs]
         made += [var for node in block for var in node.outputs]
-        self.footprint = max(
-            (var.size for var in graph.inputs + made if var in changing), default=1
-        )
-        """The elements in the largest array that one call makes."""
+        sizes = [var.size for var in made if var in changing]
+        self.footprint = max(1, *sizes, len(sizes) // 32)
 
     def __call__(self, argument: PyTree) -> Any:
         results = self._body(*jax.tree.leaves(argument), *self._known.values())
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+        return jax.tree.unflatten(self._structure, results)
+
+    def on_lanes(self, arguments: PyTree) -> Any:
+        """The results for a batch of arguments, whose axis is the last of both."""
+        leaves = jax.tree.leaves(arguments)
+        lanes = Lanes(self._body, self._arguments, leaves[0].shape[-1])
+        return jax.tree.unflatten(self._structure, lanes(*leaves, *self._known.values()))
 
 
 def map_rows(fn: Callable[[Any], Any], rows: PyTree) -> Any:
@@ -51,6 +63,14 @@ def map_rows(fn: Callable[[Any], Any], rows: PyTree) -> Any:
     hoisted, size = Hoisted(fn, example), count
     while size % 2 == 0 and size > 16 and size * hoisted.footprint > _PILOT_ELEMENTS:
         size //= 2
+
+    def piece(rows: PyTree) -> Any:
+        results = hoisted.on_lanes(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+
     if size == count:
-        return jax.vmap(hoisted, axis_size=count)(rows)
-    return jax.lax.map(hoisted, rows, batch_size=size)
+        return piece(rows)
+    pieces = jax.tree.map(lambda leaf: leaf.reshape(count // size, size, *leaf.shape[1:]), rows)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(count, *leaf.shape[2:]), jax.lax.map(piece, pieces)
+    )

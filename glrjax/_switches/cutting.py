@@ -6,12 +6,14 @@ the comparison stands inside the loop or after it.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .expansions import as_scan
 from .graph import Block, Carry, Flow, Graph, Node, Scan, Values, Var, execute
 from .primitives import CUMULATIVE
 from .program import Params, Point, Switches
@@ -19,26 +21,10 @@ from .tracing import emit
 
 State = Float[Array, "state steps"]
 
-_UPDATES = {
-    "cumsum": (jnp.add, 0.0),
-    "cumprod": (jnp.multiply, 1.0),
-    "cummax": (jnp.maximum, -jnp.inf),
-    "cummin": (jnp.minimum, jnp.inf),
-    "cumlogsumexp": (jnp.logaddexp, -jnp.inf),
-}
-
 
 def _as_scan(node: Node) -> Block:
-    axis, (operand,), (update, start) = node.params["axis"], node.inputs, _UPDATES[node.op]
-
-    def accumulate(terms: Array) -> Array:
-        terms = jnp.moveaxis(terms, axis, 0)
-        first = jnp.full(terms.shape[1:], start, terms.dtype)
-        totals = jax.lax.scan(lambda a, b: (update(a, b),) * 2, first, terms)[1]
-        return jnp.moveaxis(totals, 0, axis)
-
     block: Block = []
-    totals = emit(block, accumulate, operand)
+    totals = emit(block, functools.partial(as_scan, node), *node.inputs)
     block.append(Node("copy", {}, [totals], node.outputs, lambda value: [value]))
     for loop in block:
         loop.quiet = False

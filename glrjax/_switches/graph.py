@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ class Var:
     shape: tuple[int, ...]
     dtype: Any
     constant: Any = None
+    number: int = dataclasses.field(default_factory=itertools.count().__next__)
 
     @property
     def size(self) -> int:
@@ -100,6 +102,24 @@ class Scan:
             reverse=self.reverse,
         )
         return [*last, *stacks]
+
+
+@dataclasses.dataclass(eq=False)
+class While(Node):
+    """An open-ended loop. Its test and body both take its inputs, the loop variables last."""
+
+    test: "Graph" = dataclasses.field(kw_only=True)
+    body: "Graph" = dataclasses.field(kw_only=True)
+
+    @staticmethod
+    def of(test: "Graph", body: "Graph", inputs: list[Var], outputs: list[Var]) -> "While":
+        def apply(*values: Any) -> list[Any]:
+            shared, start = values[: -len(outputs)], list(values[-len(outputs) :])
+            return jax.lax.while_loop(
+                lambda state: test(*shared, *state)[0], lambda state: body(*shared, *state), start
+            )
+
+        return While("while", {}, inputs, outputs, apply, test=test, body=body)
 
 
 Block = list[Node | Scan]

@@ -25,6 +25,12 @@ SMOOTH_ELEMENTWISE = _names("""
 """)
 ELEMENTWISE = SMOOTH_ELEMENTWISE | _names("abs atan2 clamp max min nextafter rem")
 
+# Each element of the result comes from the same element of each operand.
+POINTWISE = (ELEMENTWISE | ORDERINGS | EQUALITIES | STEPS) - _names("smooth_call device_put")
+POINTWISE |= _names("and or not xor shift_left shift_right_logical shift_right_arithmetic")
+JOINS = {f"reduce_{op}": op for op in ("max", "min", "and", "or")}
+JOINS |= {"reduce_sum": "add", "reduce_prod": "mul"}
+
 # These only move elements about; their integer operands are positions.
 REARRANGEMENTS = _names("""
     broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev scatter

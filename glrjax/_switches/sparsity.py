@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from . import primitives
+from .constants import rearranged
 from .graph import Graph, Node, Scan, Var
-from .tracing import Context, to_graph
+from .tracing import VERBATIM, to_graph
 
 Pattern = sparse.csr_array
 _MAX_ENTRIES = 20_000_000
@@ -21,7 +22,7 @@ class TooDense(Exception):
 
 def jacobian_pattern(fn: Callable[..., Any], argument: Any, *rest: Any) -> list[Pattern]:
     """For each result of `fn(argument, *rest)`, a superset of its Jacobian's nonzero entries."""
-    graph = to_graph(jax.make_jaxpr(fn)(argument, *rest), Context("glrjax", True, True))
+    graph = to_graph(jax.make_jaxpr(fn)(argument, *rest), VERBATIM)
     graph = graph.computing(graph.outputs)
     width = graph.inputs[0].size
     found = {graph.inputs[0]: Pattern(sparse.eye_array(width, dtype=bool))}
@@ -125,22 +126,10 @@ def _rearrange(graph: Graph, node: Node, found: dict) -> list[Pattern] | None:
 
 
 def _run(node: Node, arguments: list[np.ndarray]) -> list[np.ndarray]:
-    """The commonest rearrangements in NumPy, which spares XLA a compilation for each."""
-    first, params, shape = arguments[0], node.params, node.outputs[0].shape
-    if node.op == "squeeze" or (node.op == "reshape" and params["dimensions"] is None):
-        return [first.reshape(shape)]
-    if node.op == "transpose":
-        return [first.transpose(params["permutation"])]
-    if node.op == "concatenate":
-        return [np.concatenate(arguments, params["dimension"])]
-    if node.op == "slice":
-        strides = params["strides"] or [1] * first.ndim
-        return [first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
-    if node.op == "broadcast_in_dim":
-        new = [a for a in range(len(shape)) if a not in params["broadcast_dimensions"]]
-        return [np.broadcast_to(np.expand_dims(first, new), shape)]
+    if results := rearranged(node, arguments, node.outputs[0].shape):
+        return results
     with jax.ensure_compile_time_eval():
         if node.op == "gather":  # Its fill value, NaN, has no integer form.
-            numbers = node.apply(first.astype(np.float32), arguments[1])[0]
+            numbers = node.apply(arguments[0].astype(np.float32), arguments[1])[0]
             return [np.nan_to_num(np.asarray(numbers)).astype(int)]
         return [np.asarray(result) for result in node.apply(*arguments)]

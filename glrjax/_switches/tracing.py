@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 
 from .._inputs import SMOOTH_SCOPE
 from . import primitives, sources
-from .graph import Block, Carry, Flow, Graph, Node, Scan, Var, walk
+from .graph import Block, Carry, Flow, Graph, Node, Scan, Var, While, walk
 
 _CALLS = {
     "jit": "jaxpr",
@@ -55,6 +55,11 @@ class Context:
         )
 
 
+# For graphs whose switches are of no interest.
+VERBATIM = Context("glrjax", quiet=True, keep_rules=True)
+INLINED = Context("glrjax", quiet=True)
+
+
 def _callee(equation: Any) -> Any:
     name = equation.primitive.name
     inner = equation.params.get("call_jaxpr" if name in _CUSTOM_RULES else _CALLS.get(name))
@@ -63,6 +68,13 @@ def _callee(equation: Any) -> Any:
 
 def _var(aval: Any, constant: Any = None) -> Var:
     return Var(tuple(aval.shape), aval.dtype, constant)
+
+
+def _plain(constant: Any) -> Any:
+    """A constant as a NumPy array, unless it is traced, large or a key."""
+    opaque = isinstance(constant, jax.core.Tracer) or jnp.size(constant) > 10_000
+    opaque = opaque or jnp.issubdtype(jnp.result_type(constant), jax.dtypes.extended)
+    return constant if opaque else np.asarray(constant)
 
 
 def _like(variables: Sequence[Any]) -> list[Var]:
@@ -84,7 +96,7 @@ def emit(block: Block, fn: Callable[..., Any], *inputs: Var) -> Var:
 def _inline(closed: Any, inputs: Sequence[Var], block: Block, context: Context) -> list[Var]:
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     names = dict(zip(jaxpr.invars, inputs, strict=True))
-    names |= {v: _var(v.aval, c) for v, c in zip(jaxpr.constvars, constants, strict=True)}
+    names |= {v: _var(v.aval, _plain(c)) for v, c in zip(jaxpr.constvars, constants, strict=True)}
 
     def read(atom: Any) -> Var:
         if isinstance(atom, Literal):
@@ -112,17 +124,22 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
         return _inline(_expand(equation), inputs, block, context)
     if op == "scan":
         return _scan(equation, inputs, block, inside)
+    if op == "cond" and params.get("branches_platforms"):  # One function, written several ways.
+        return _inline(params["branches"][-1], inputs[1:], block, inside)
     if op == "cond":
         return _cond(params["branches"], inputs, block, inside)
-    if op == "while" and (loop := _fixed_while(params, inputs, block, inside)):
-        block.append(loop)
+    if op == "while":
+        fixed = None if outer.quiet else _fixed_while(params, inputs, block, inside)
+        block.append(loop := fixed or _while(params, inputs, _like(equation.outvars), context))
         return loop.outputs
     if op in _CUSTOM_RULES and context.keep_rules:
         op = "smooth_call"
     elif op in _CUSTOM_RULES:
         nodes: Block = []
         results = _inline(params["call_jaxpr"], inputs, nodes, inside)
-        if not any(n.op == "while" or "callback" in n.op for n, _ in walk(nodes)):
+        if outer == INLINED or not any(
+            n.op == "while" or "callback" in n.op for n, _ in walk(nodes)
+        ):
             block.extend(nodes)
             return results
 
@@ -196,6 +213,18 @@ def _cond(branches: Sequence[Any], inputs: list[Var], block: Block, context: Con
         for node in block[start:]:
             node.guards += (taken,)
     return [emit(block, jax.lax.select_n, index, *cases) for cases in zip(*results, strict=True)]
+
+
+def _while(
+    params: dict[str, Any], inputs: list[Var], outputs: list[Var], context: Context
+) -> While:
+    tested, shared = params["cond_nconsts"], params["body_nconsts"]
+    test, body = (to_graph(params[name], context) for name in ("cond_jaxpr", "body_jaxpr"))
+    test.inputs[tested:tested] = _like(inputs[tested : tested + shared])
+    body.inputs[:0] = _like(inputs[:tested])
+    return dataclasses.replace(
+        While.of(test, body, inputs, outputs), source=context.source, quiet=context.quiet
+    )
 
 
 def _fixed_while(

@@ -1,0 +1,135 @@
+"""Runs a graph on a batch whose axis is last in every array.
+
+`jax.vmap` tends to put the batch first. A CPU then vectorizes over the short axes of one run's
+Jacobians, and is up to a hundred times slower.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .graph import Block, Flow, Graph, Node, Scan, Values, Var, While, execute
+from .primitives import JOINS, POINTWISE
+
+# These name the axes that they act on, and leave a further one alone.
+_BY_AXIS = {
+    "concatenate",
+    "squeeze",
+    "split",
+    "rev",
+    "stack",
+    "unstack",
+    "argmax",
+    "argmin",
+    *JOINS,
+}
+
+
+class Lanes:
+    """The variables that are `batched` have a last axis of this `size`."""
+
+    def __init__(self, graph: Graph, batched: Sequence[Var], size: int):
+        self.graph, self.size = graph, size
+        self.batched = Flow(graph.block).after(batched)
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        values = Values(zip(self.graph.inputs, arguments, strict=True))
+        self._execute(self.graph.block, values)
+        return [self._wide(var, values) for var in self.graph.outputs]
+
+    def _wide(self, var: Var, values: Values, shape: tuple[int, ...] | None = None) -> Any:
+        """The value with a batch axis, and broadcast to `shape` if there is one."""
+        value, shape = values[var], (*(var.shape if shape is None else shape), self.size)
+        if jnp.shape(value) == shape and var in self.batched:
+            return value
+        axes = (*range(len(var.shape)), *[len(shape) - 1] * (var in self.batched))
+        return lax.broadcast_in_dim(value, shape, axes)
+
+    def _as(self, target: Var, var: Var, values: Values) -> Any:
+        return self._wide(var, values) if target in self.batched else values[var]
+
+    def _execute(self, block: Block, values: Values) -> None:
+        for node in block:
+            if not self.batched.intersection(node.inputs):
+                execute([node], values)
+            elif isinstance(node, Scan):
+                self._scan(node, values)
+            else:
+                values.update(zip(node.outputs, self._apply(node, values), strict=True))
+
+    def _scan(self, loop: Scan, values: Values) -> None:
+        def step(carried: list, rows: list) -> tuple[list, list]:
+            local = Values({inner: values[outer] for outer, inner in loop.shared})
+            local.update(zip((c.entering for c in loop.carries), carried, strict=True))
+            local.update(zip((inner for _, inner in loop.sliced), rows, strict=True))
+            self._execute(loop.body, local)
+            leaving = [self._as(c.entering, c.leaving, local) for c in loop.carries]
+            return leaving, [local[inner] for _, inner in loop.stacked]
+
+        start = [self._as(c.entering, c.first, values) for c in loop.carries]
+        rows = [values[outer] for outer, _ in loop.sliced]
+        last, stacks = lax.scan(step, start, rows, length=loop.length, reverse=loop.reverse)
+        values.update(zip(loop.outputs, [*last, *stacks], strict=True))
+
+    def _apply(self, node: Node, values: Values) -> Sequence[Any]:
+        op, params, shape = node.op, node.params, node.outputs[0].shape
+        if op in POINTWISE:
+            return node.apply(*(self._wide(var, values, shape) for var in node.inputs))
+        if isinstance(node, While):
+            return self._while(node, values)
+        if op == "bitcast_convert_type" and shape == node.inputs[0].shape:
+            return node.apply(values[node.inputs[0]])
+        if op in ("reduce_sum", "reduce_or", "reduce_and") and _suits_product(node):
+            return [_reduce_by_product(node, values[node.inputs[0]])]
+        if op in _BY_AXIS:
+            return node.apply(*(self._wide(var, values) for var in node.inputs))
+        x, last = values[node.inputs[0]], len(node.inputs[0].shape)
+        if op == "broadcast_in_dim":
+            axes = (*params["broadcast_dimensions"], len(shape))
+            return [lax.broadcast_in_dim(x, (*shape, self.size), axes)]
+        if op == "reshape" and params["dimensions"] is None:
+            return [lax.reshape(x, (*shape, self.size))]
+        if op == "transpose":
+            return [lax.transpose(x, (*params["permutation"], last))]
+        if op == "slice":
+            ends = (*params["start_indices"], 0), (*params["limit_indices"], self.size)
+            return [lax.slice(x, *ends, params["strides"] and (*params["strides"], 1))]
+        axes = [len(var.shape) if var in self.batched else None for var in node.inputs]
+        return jax.vmap(node.apply, axes, -1)(*(values[var] for var in node.inputs))
+
+    def _while(self, loop: While, values: Values) -> Sequence[Any]:
+        shared, carried = loop.inputs[: -len(loop.outputs)], loop.inputs[-len(loop.outputs) :]
+
+        def lanes(graph: Graph) -> Callable[..., list]:
+            batched = [var in self.batched for var in shared] + [True] * len(carried)
+            inputs = [var for var, wide in zip(graph.inputs, batched, strict=True) if wide]
+            return functools.partial(Lanes(graph, inputs, self.size), *(values[v] for v in shared))
+
+        test, body = lanes(loop.test), lanes(loop.body)
+
+        def step(state: tuple[Any, list]) -> tuple[Any, list]:
+            going, old = state
+            pairs = zip(body(*old), old, strict=True)
+            new = [lax.select(jnp.broadcast_to(going, a.shape), a, b) for a, b in pairs]
+            return test(*new)[0], new
+
+        start = [self._wide(var, values) for var in carried]
+        return lax.while_loop(lambda state: state[0].any(), step, (test(*start)[0], start))[1]
+
+
+def _suits_product(node: Node) -> bool:
+    dtype, leading = node.inputs[0].dtype, tuple(range(len(node.params["axes"])))
+    fits = dtype in (jnp.float32, jnp.float64, jnp.bool_) and node.params["axes"] == leading
+    return fits and jax.default_backend() == "cpu"
+
+
+def _reduce_by_product(node: Node, x: Any) -> Any:
+    """On a CPU a product with ones is three times faster than a reduction."""
+    flags, count = x.dtype == bool, len(node.params["axes"])
+    terms = (x if node.op == "reduce_or" else ~x).astype(jnp.float32) if flags else x
+    total = jnp.tensordot(jnp.ones(x.shape[:count], terms.dtype), terms, count, precision="highest")
+    return total if not flags else total > 0 if node.op == "reduce_or" else total == 0

@@ -1,0 +1,186 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import glrjax as glr
+from tests import models
+from tests.models import KEY, assert_close
+
+PAIR = glr.Uniform(shape=2)
+
+
+def test_linear_on_a_grid_and_derivatives_in_at(precision):
+    z = np.linspace(0.2, 5, 12).reshape(3, 4)
+    assert_close(glr.density(models.linear, PAIR, at=z).estimate(1.0, KEY), z * np.exp(-z), 1e-3)
+    assert_close(
+        glr.cdf(models.linear, PAIR, at=z).estimate_grad(1.0, KEY), -(z**2) * np.exp(-z) / 2, 1e-3
+    )
+    slope = jax.grad(lambda at: glr.density(models.linear, PAIR, at=at)(1.0, KEY).sum())(
+        jnp.asarray(z)
+    )
+    np.testing.assert_allclose(slope, (1 - z) * np.exp(-z), atol=0.01)
+
+
+def test_network():
+    at = [3, 5, 10]
+    cdf, density = (stat(models.network, models.NETWORK, at=at) for stat in (glr.cdf, glr.density))
+    assert_close(cdf.estimate(1.0, KEY), [0.12622, 0.46199, 0.89774], 1e-3, 2e-5)
+    assert_close(density.estimate(1.0, KEY), [0.14076, 0.16317, 0.03237], 1e-4, 2e-5)
+
+
+def test_queue():
+    cdf, density = (
+        stat(models.queue, models.QUEUE, at=[1, 3, 10]) for stat in (glr.cdf, glr.density)
+    )
+    assert_close(cdf.estimate_grad(0.0, KEY), [-0.5912, -0.7552, -0.4622], 1e-3, 1e-4)
+    assert_close(density.estimate(0.0, KEY), [0.1126, 0.0842, 0.0261], 5e-4, 1e-4)
+    mixed = glr.density(models.queue, models.QUEUE, at=[1, 3, 10], n_samples=2**12)
+    assert_close(mixed.estimate_grad(0.0, KEY), [-0.1534, -0.0271, 0.0583], 0.05, 1e-4)
+
+
+def test_barrier_payoff():
+    model = models.jump_diffusion_payoff, models.JUMP_DIFFUSION
+    assert_close(glr.density(*model, at=[5, 15]).estimate(100.0, KEY), [4.535e-5, 3.638e-5], 5e-6)
+    assert_close(glr.cdf(*model, at=[5, 15]).estimate_grad(100.0, KEY), [1.993e-6, 5.778e-7], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "ends", "truth"), [(0.5, (2.66, 46.1), 2.29e-7), (3.0, (3.09, 5.20), 4.48e-6)]
+)
+def test_scaling_on_the_eleven_link_network(shape, ends, truth):
+    edges = np.linspace(*ends, 41)
+    method = glr.PushOut(lambda at, y: y / at, baseline=False)
+    options = {"at": (edges[1:] + edges[:-1]) / 2, "sampler": glr.MonteCarlo(), "n_samples": 2**18}
+    found = glr.density(
+        models.eleven_links, glr.Weibull(1.0, shape, shape=11), method=method, **options
+    )
+    variance = found.estimate(1.0, KEY).stderr ** 2 * 2**18 / 1e6
+    assert variance.mean() * (ends[1] - ends[0]) == pytest.approx(truth, rel=0.05)
+
+
+def test_pushout_along_a_cut_and_on_a_bounded_support():
+    cut = glr.PushOut(lambda at, x: x - at * jnp.array([1.0, 0.0]))
+    stat = glr.density(lambda _, x: x.sum(), glr.Exponential(shape=2), at=1.0, method=cut)
+    assert_close(stat.estimate(1.0, KEY), np.exp(-1), 1e-3)
+    scaling = glr.PushOut(lambda at, u: u / at)
+    assert_close(
+        glr.density(lambda _, u: u.max(), PAIR, at=0.6, method=scaling).estimate(1.0, KEY),
+        1.2,
+        2e-3,
+    )
+
+
+def test_a_change_that_leaves_at_in_the_event_is_refused():
+    method = glr.PushOut(lambda at, x: x / at)
+    with pytest.raises(glr.ModelError, match="does not take `at` out"):
+        glr.density(lambda _, x: x.sum() + 1, glr.Exponential(shape=2), at=2.0, method=method)(
+            1.0, KEY
+        )
+
+
+def test_likelihood_recovers_a_service_parameter():
+    def wait(theta, x):
+        return models.queue(theta, jax.tree.map(lambda leaf: leaf[:2], x))
+
+    inputs = {"service": glr.Normal(shape=2), "gap": glr.Normal(shape=2)}
+    noise = jax.random.normal(jax.random.key(1), (2, 1000, 2))
+    waits = np.asarray(jax.vmap(wait, (None, 0))(0.4, {"service": noise[0], "gap": noise[1]}))
+    density = glr.density(wait, inputs, at=waits[waits > 0], n_samples=2**12)
+    idle = glr.cdf(wait, inputs, at=0.0, n_samples=2**12)
+
+    def loss(theta, key):
+        busy = jnp.log(jnp.maximum(density(theta, key), 1e-3)).sum()
+        return -(busy + np.sum(waits == 0) * jnp.log(idle(theta, key))) / len(waits)
+
+    optimizer, theta = optax.sgd(0.7), 0.0
+    state = optimizer.init(theta)
+    for key in jax.random.split(KEY, 12):
+        update, state = optimizer.update(jax.grad(loss)(theta, key), state)
+        theta = optax.apply_updates(theta, update)
+    assert theta == pytest.approx(0.4, abs=0.12)  # Three standard errors of the data.
+
+
+@pytest.mark.parametrize(("t", "truth"), [(0.5, 33.2377), (0.9, 34.6414)])
+def test_merton(t, truth):
+    put, price, inputs = models.merton(t)
+    assert_close(
+        glr.conditional_expectation(put, inputs, given=price, at=10.0).estimate(1.0, KEY),
+        truth,
+        0.2,
+    )
+
+
+def test_glr_takes_the_rarer_side():
+    put, price, inputs = models.merton(0.9)
+    for sign in (1, -1):
+        options = {
+            "at": sign * np.log(10),
+            "method": glr.GLR(lambda x: x["w"][0]),
+            "n_samples": 2**19,
+        }
+        stat = glr.conditional_expectation(
+            put, inputs, given=lambda t, x, s=sign: s * jnp.log(price(t, x)), **options
+        )
+        assert_close(stat.estimate(1.0, KEY), 34.6414, 0.15)
+
+
+def test_no_explicit_inverse_and_heavy_tails():
+    inputs = {"u": glr.StudentT(4), "z": glr.Normal(), "v": glr.Bernoulli(0.25)}
+    stat = glr.conditional_expectation(
+        lambda _, x: jnp.exp(x["u"] + x["z"]),
+        inputs,
+        given=lambda _, x: jnp.exp(x["u"] * (1 + x["v"])) + x["u"],
+        at=2,
+    )
+    assert_close(stat.estimate(1.0, KEY), 2.498858, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("fn", "given", "truth"),
+    [
+        (lambda x: x**2 * jnp.exp(-x), lambda u: 1 - u**2, 0.998664),
+        (lambda x: x, lambda u: (u - 1) * (u - 2) * (u - 3), 2.0),
+    ],
+)
+def test_stationary_points(fn, given, truth):
+    stat = glr.conditional_expectation(
+        lambda _, z: fn(2 + z.sum()), glr.Normal(shape=2), given=lambda _, z: given(2 + z[0]), at=0
+    )
+    assert_close(stat.estimate(1.0, KEY), truth, 0.05)
+
+
+def test_derivatives_of_a_conditional_expectation():
+    def make(at):
+        return glr.conditional_expectation(
+            lambda _, z: {"mean": z[0]},
+            glr.Normal(shape=2),
+            given=lambda t, z: t * z[0] + z[1],
+            at=at,
+        )
+
+    at = np.array([0.5, 1.0])
+    assert_close(make(at).estimate_grad(0.5, KEY), {"mean": at * 0.75 / 1.25**2}, 0.01)
+    assert jax.grad(lambda at: make(at)(0.5, KEY)["mean"])(1.0) == pytest.approx(0.4, abs=0.01)
+
+
+def test_refusals_and_warnings():
+    small = {"n_samples": 1024}
+    with pytest.raises(glr.ModelError, match="one scalar"):
+        glr.cdf(lambda _, u: u, PAIR, at=0.5)(1.0, KEY)
+    with pytest.raises(glr.ModelError, match="discrete"):
+        glr.density(lambda t, u: t * jnp.round(5 * u[0]), PAIR, at=2)(1.0, KEY)
+    with pytest.warns(RuntimeWarning, match="atom"):
+        glr.density(lambda _, z: jnp.maximum(z, 0), glr.Normal(), at=0, **small)(1.0, KEY)
+    with pytest.warns(RuntimeWarning, match="Almost no sample"):
+        far = glr.conditional_expectation(
+            lambda _, z: z, glr.Normal(), given=lambda _, z: z, at=7, **small
+        )
+        assert far.estimate(1.0, KEY).stderr == np.inf
+
+
+def test_a_cdf_at_an_atom_has_a_gradient():
+    stat = glr.cdf(lambda t, z: jnp.maximum(z.sum() + t, 0), glr.Normal(shape=2), at=0)
+    assert_close(stat.estimate_grad(0.4, KEY), -stats.norm.pdf(0.4, 0, 2**0.5), 1e-3, 1e-5)
