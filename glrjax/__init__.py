@@ -1,6 +1,7 @@
 """Unbiased gradients of simulations that jump, in JAX."""
 
 from ._average import Estimate
+from ._check import Report, check
 from ._errors import ModelError
 from ._inputs import (
     AbstractDistribution,
@@ -25,6 +26,7 @@ from ._inputs import (
     Weibull,
 )
 from ._methods import GLR, Combined, Conditional, FiniteDifference, Localized, Pathwise, PushOut
+from ._optimize import Solution, minimize, track_quantile
 from ._samplers import Lattice, MonteCarlo, Sobol
 from ._statistics import (
     Statistic,
@@ -67,13 +69,16 @@ __all__ = [
     "Pathwise",
     "Poisson",
     "PushOut",
+    "Report",
     "Sobol",
+    "Solution",
     "Statistic",
     "StudentT",
     "TruncatedNormal",
     "Uniform",
     "Weibull",
     "cdf",
+    "check",
     "conditional_expectation",
     "cvar",
     "density",
@@ -81,5 +86,7 @@ __all__ = [
     "expectation",
     "glr_grad",
     "glr_value_and_grad",
+    "minimize",
     "quantile",
+    "track_quantile",
 ]

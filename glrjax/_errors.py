@@ -13,7 +13,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 
 class ModelError(ValueError):
-    """This model cannot be differentiated as asked."""
+    """This model cannot be differentiated as asked.
+
+    Raised by `minimize`, it has the `step` that failed and the last good `theta`.
+    """
+
+    step: int | None = None
+    theta: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True, order=True)

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 from scipy import special
 
+from .._records import closed, opened
+
 _MOST_ROWS = 24
 
 
@@ -35,15 +37,16 @@ class Estimate(eqx.Module):
                 f"level must be between 0 and 1, but is {level!r}. For 95%, pass 0.95."
             )
         t = float(special.stdtrit(max(self.degrees_of_freedom, 1), (1 + float(level)) / 2))
-        return (
-            jax.tree.map(lambda value, error: value - t * error, self.value, self.stderr),
-            jax.tree.map(lambda value, error: value + t * error, self.value, self.stderr),
-        )
+        value, stderr = opened((self.value, self.stderr))
+        low = jax.tree.map(lambda value, error: value - t * error, value, stderr)
+        return closed((low, jax.tree.map(lambda value, error: value + t * error, value, stderr)))
 
     def rows(self) -> Iterator[tuple[str, float, float]]:
         """(name, value, standard error) for each element."""
-        leaves = jax.tree.leaves_with_path(self.value)
-        for (path, values), errors in zip(leaves, jax.tree.leaves(self.stderr), strict=True):
+        leaves = jax.tree.leaves_with_path(opened(self.value))
+        for (path, values), errors in zip(
+            leaves, jax.tree.leaves(opened(self.stderr)), strict=True
+        ):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             values, errors = np.asarray(values), np.asarray(errors)
             for index in np.ndindex(values.shape):
@@ -53,7 +56,7 @@ class Estimate(eqx.Module):
         concrete = jax.Array | np.ndarray | np.generic | float
         if any(
             isinstance(x, jax.core.Tracer) or not isinstance(x, concrete)
-            for x in jax.tree.leaves(self)
+            for x in jax.tree.leaves(opened(self))
         ):
             return f"Estimate(value={self.value}, stderr={self.stderr})"
         rows = list(self.rows())

@@ -113,5 +113,5 @@ def linear_mean(
         jax.ShapeDtypeStruct((stream.dim, *shape), jnp.uint32),
         jax.ShapeDtypeStruct(shape, bool),
     )
-    batched = Hoisted(by_column, shapes, unroll=False)
+    batched = Hoisted(by_column, shapes, unroll=None)
     return stream.mean(lambda *arguments: batched(arguments), size, stop)

@@ -15,27 +15,28 @@ class Automatic(AbstractMethod):
 
     def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
         if model.phi is not None:
-            return GLR().derivative(model, wrt)
+            reason = "`phi` is only evaluated, so its jumps are unknown"
+            return [attempt._replace(reason=reason) for attempt in GLR().derivative(model, wrt)]
         options = Localized().options(model, wrt)
-        attempts = [attempt for attempt, _ in options]
-        if len(wrt) > 1 or model.layout.size < 2:
-            return attempts
-        search = Search(model, wrt)
-        jumps, periodic = int(search.moving.sum()), search.switches.rows(lambda s: s.periodic)
-        if not 0 < jumps <= _FEW_ROOTS or periodic.any():
-            return attempts
+        attempts = [attempt._replace(reason=option.reason) for attempt, option in options]
+        conditioning = _conditioning(model, wrt, options[-1][1].noisy)
+        if conditioning is not None:
+            stages_first = options[0][1].staged or (model.grid > _SMALL_GRID and len(options) > 1)
+            attempts.insert(int(stages_first), conditioning)
+        return attempts
 
-        # Conditioning costs a search for each point of a grid, and quadrature unless the
-        # outcome is flat between roots. That is worth it when Localized would be noisy.
-        direct = model.program.piecewise_constant or wrt == ("at",)
-        last_resort = options[-1][1].noisy
-        if last_resort:
-            conditioning = search.attempt(
-                jumps if direct and jumps == 1 else 2 * jumps + 2, picky=True
-            )
-        elif direct and model.grid <= _SMALL_GRID:
-            conditioning = search.attempt(jumps, picky=True)
-        else:
-            return attempts
-        place = int(options[0][1].staged or (model.grid > _SMALL_GRID and len(options) > 1))
-        return [*attempts[:place], conditioning, *attempts[place:]]
+
+def _conditioning(model: Model, wrt: Wrt, last_resort: bool) -> Attempt | None:
+    """Conditioning costs a search for each point of a grid, and quadrature unless the outcome is
+    flat between roots. Those are worth paying only as a last resort."""
+    if len(wrt) > 1 or model.layout.size < 2:
+        return None
+    search = Search(model, wrt)
+    jumps, periodic = int(search.moving.sum()), search.switches.rows(lambda site: site.periodic)
+    direct = model.program.piecewise_constant or wrt == ("at",)
+    cheap = direct and model.grid <= _SMALL_GRID
+    if not 0 < jumps <= _FEW_ROOTS or periodic.any() or not (cheap or last_resort):
+        return None
+    slots = jumps if cheap and not last_resort or (direct and jumps == 1) else 2 * jumps + 2
+    reason = "few jumps move, and the pilot found a direction that crosses them squarely"
+    return search.attempt(slots, picky=True)._replace(reason=reason)

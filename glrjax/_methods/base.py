@@ -25,8 +25,11 @@ Term = Callable[[Sample, Sequence[Direction]], tuple[Float[Array, " outputs"], F
 
 
 class Estimator(NamedTuple):
+    """`faults` are those seen on the pilot. `weight`, if there is one, should have mean zero."""
+
     term: Term
     faults: Faults
+    weight: Term | None = None
 
 
 class Attempt(NamedTuple):
@@ -34,6 +37,7 @@ class Attempt(NamedTuple):
 
     description: str
     prepare: Callable[[Params, Sample], Estimator]
+    reason: str = "as asked"
 
 
 class AbstractMethod(eqx.Module):
@@ -53,7 +57,7 @@ class AbstractMethod(eqx.Module):
         def prepare(params: Params, pilot: Sample) -> Estimator:
             return Estimator(lambda sample, _: (model.run(params, sample), {}), {})
 
-        return [Attempt("the plain average", prepare)]
+        return [Attempt("the plain average", prepare, "a value needs no more")]
 
     def plan(self, model: Model, wrt: Wrt) -> list[Attempt]:
         return self.derivative(model, wrt) if wrt else self.value(model)

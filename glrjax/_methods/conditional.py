@@ -22,6 +22,7 @@ from .localized import Localized
 from .model import Model, Sample
 from .roots import Roots, Scalar, find_roots
 
+_MOST_ROOTS = 64
 _UNSUITED = Fault("No direction crosses the jumps squarely.", "retry")
 
 
@@ -107,8 +108,8 @@ class Search:
         return self.switches.rows(lambda site: site.jumps and site.moved_by & {*self.wrt})
 
     def attempts(self, inner: Attempt | None = None) -> list[Attempt]:
-        few = 4 if inner else int(np.clip(self.switches.size, 1, 12))
-        return [self.attempt(slots, inner=inner) for slots in (few, 4 * few + 4, 256)]
+        few = 6 if inner else int(np.clip(self.switches.size, 1, 12))
+        return [self.attempt(slots, inner=inner) for slots in (few, _MOST_ROOTS)]
 
     def attempt(self, slots: int, *, inner: Attempt | None = None, picky: bool = False) -> Attempt:
         """With room for `slots` roots. If `picky`, it gives way unless the pilot favours it."""

@@ -103,7 +103,10 @@ class Exact:
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
             return derive(sample, directions, lambda value, control: value - b * control)
 
-        return Estimator(term, faults)
+        def weight(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
+            return derive(sample, directions, lambda value, control: control)
+
+        return Estimator(term, faults, weight)
 
     def _baseline(self, values: Array, terms: Array, controls: Array) -> Array:
         if not self.fields[0].chart.model.level:
@@ -160,4 +163,5 @@ def _has_no_mean(weights: Float[Array, " runs"]) -> Bool[Array, ""]:
     """Whether Hill's estimate of the tail index is well below 1."""
     largest = jax.lax.top_k(jnp.abs(weights), 25)[0]
     typical_size = jnp.mean(jnp.abs(weights) > 1e-3 * largest[-1])
-    return (jnp.mean(jnp.log(largest[:-1] / largest[-1])) > 1.4) & (typical_size > 0.5)
+    limit = 1.4 if len(weights) >= 1024 else 2.0
+    return (jnp.mean(jnp.log(largest[:-1] / largest[-1])) > limit) & (typical_size > 0.5)

@@ -43,6 +43,7 @@ class Option(NamedTuple):
 
     description: str
     build: Callable[[Params, Sample], Holder | None]
+    reason: str
     staged: bool = False
     noisy: bool = False
 
@@ -91,7 +92,9 @@ class Localized(AbstractMethod):
 
             def h(params: Params, z: Point) -> tuple[Array, Faults]:
                 value = model.program(params, z, discrete)
-                return mix(value, control(params, z, discrete) if control else value * 0 + 1), {}
+                return mix(
+                    value, control(params, z, discrete) if control else jnp.ones_like(value)
+                ), {}
 
             def field(order: int, params: Params, z: Point, direction: Direction) -> Move:
                 run = Run(discrete, functools.partial(sample.signs, stream=order), width)
@@ -126,7 +129,10 @@ class Localized(AbstractMethod):
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
             return derive(sample, directions, width, lambda value, control: value - b * control)
 
-        return Estimator(term, total(faults))
+        def weight(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
+            return derive(sample, directions, width, lambda value, control: control)
+
+        return Estimator(term, total(faults), weight)
 
 
 def _tune(
@@ -161,7 +167,7 @@ def _options(model: Model, wrt: Wrt, order: int) -> list[Option]:
         return np.sum(binding(switches) & switches.rows(lambda site: site.moved_by & {*names}))
 
     if not moving(plain):
-        return [Option("the pathwise derivative, as no jump moves", lambda *_: None)]
+        return [Option("the pathwise derivative", lambda *_: None, "no jump moves")]
 
     spread = model.program.switches(kinks=kinks, form="spread")
     shapes = jax.eval_shape(model.split, model.params, model.example)
@@ -179,14 +185,22 @@ def _options(model: Model, wrt: Wrt, order: int) -> list[Option]:
     if stages:
         count = stages.blocks.rows.shape[1]
         description = f"Localized in {count} stages, for {spread.size} switches"
-        options.append(Option(description, lambda *_: stages, staged=bool(many)))
+        options.append(
+            Option(description, lambda *_: stages, "each has inputs of its own", staged=bool(many))
+        )
     if cheap or (len(wrt) > 1 and work <= 1000 * _DENSE_WORK):
         holder = functools.partial(hold_threshold_last if lone else hold_all, chosen)
-        options.append(Option(f"Localized in one stage, for {rows} switches", lambda *_: holder))
+        options.append(
+            Option(
+                f"Localized in one stage, for {rows} switches", lambda *_: holder, "they are few"
+            )
+        )
     elif len(wrt) == 1:
         build = functools.partial(_nearest, model, spread if spread.size > NEAREST else chosen)
         description = f"Localized on the {NEAREST} nearest of {spread.size} switches"
-        options.append(Option(description, build, noisy=True))
+        options.append(
+            Option(description, build, "they are many, and stages cannot hold them", noisy=True)
+        )
     if not options:
         raise refuse_order(
             "Localized",

@@ -89,8 +89,8 @@ class PushOut(AbstractMethod):
             return jnp.any((jnp.abs(drift) > 1e-3 * reach) & jnp.any(slopes != 0, axis=1))
 
         def checked(attempt: Attempt, params: Params, pilot: Sample) -> Estimator:
-            term, faults = attempt.prepare(params, pilot)
+            estimator = attempt.prepare(params, pilot)
             count = over(pilot, functools.partial(left_in, params)).sum()
-            return Estimator(term, merge({_LEFT_IN: count}, faults))
+            return estimator._replace(faults=merge({_LEFT_IN: count}, estimator.faults))
 
         return [Attempt(a.description, functools.partial(checked, a)) for a in exact.attempts()]

@@ -1,20 +1,40 @@
-"""Expectations, distributions and risk measures, each put together from means of a method's terms."""
+"""Expectations, distributions and risk measures, each made from means of a method's terms."""
 
+from .arguments import checked_key, partition, typed_key
+from .calling import prepare, settle
+from .computing import Call, Request, start
 from .distortion import distortion_risk
-from .distribution import cdf, conditional_expectation, density
-from .expectation import expectation, glr_grad, glr_value_and_grad
-from .risk import cvar, quantile
+from .distribution import Distribution, cdf, conditional_expectation, density
+from .expectation import Expectation, expectation, glr_grad, glr_value_and_grad
+from .moments import pilot_draws
+from .options import DEFAULT_SAMPLES, count
+from .risk import CVaR, Quantile, cvar, quantile
 from .statistic import Statistic
 
 __all__ = [
+    "CVaR",
+    "Call",
+    "DEFAULT_SAMPLES",
+    "Distribution",
+    "Expectation",
+    "Quantile",
+    "Request",
     "Statistic",
     "cdf",
+    "checked_key",
     "conditional_expectation",
+    "count",
     "cvar",
     "density",
     "distortion_risk",
     "expectation",
     "glr_grad",
     "glr_value_and_grad",
+    "partition",
+    "pilot_draws",
+    "prepare",
     "quantile",
+    "settle",
+    "start",
+    "typed_key",
 ]

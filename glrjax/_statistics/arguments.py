@@ -1,13 +1,15 @@
 """Splits a call into the arrays that compiled code takes and the rest, which keys its cache."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._records import closed, is_plain_dataclass, opened
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _VARIABLE, _CONSTANT = object(), object()
@@ -26,68 +28,6 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Record:
-    """A plain dataclass, which JAX takes for a leaf, as a pytree of its fields."""
-
-    kind: type
-    fields: dict[str, Any]
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "fields" or name not in self.fields:
-            raise AttributeError(name)
-        return self.fields[name]
-
-    def __repr__(self) -> str:
-        return repr(self.restored())
-
-    def restored(self) -> Any:
-        value = object.__new__(self.kind)
-        for name, field in self.fields.items():
-            object.__setattr__(value, name, field)
-        return value
-
-
-jax.tree_util.register_pytree_with_keys(
-    _Record,
-    lambda r: (
-        [(jax.tree_util.GetAttrKey(k), v) for k, v in r.fields.items()],
-        (r.kind, *r.fields),
-    ),
-    lambda names, values: _Record(names[0], dict(zip(names[1:], values, strict=True))),
-)
-
-
-def _is_plain_dataclass(leaf: Any) -> bool:
-    return dataclasses.is_dataclass(leaf) and not isinstance(leaf, type)
-
-
-def opened(tree: PyTree) -> PyTree:
-    """`tree`, with its plain dataclasses made pytrees."""
-
-    def open_(leaf: Any) -> Any:
-        if not _is_plain_dataclass(leaf):
-            return leaf
-        return _Record(
-            type(leaf), {f.name: opened(getattr(leaf, f.name)) for f in dataclasses.fields(leaf)}
-        )
-
-    return jax.tree.map(open_, tree)
-
-
-def closed(tree: PyTree) -> PyTree:
-    """The inverse of `opened`."""
-
-    def close(node: Any) -> Any:
-        return (
-            _Record(node.kind, closed(node.fields)).restored()
-            if isinstance(node, _Record)
-            else node
-        )
-
-    return jax.tree.map(close, tree, is_leaf=lambda node: isinstance(node, _Record))
-
-
 def is_floating(leaf: Any) -> bool:
     if isinstance(leaf, _ARRAYS):
         return jnp.issubdtype(leaf.dtype, jnp.floating)
@@ -99,6 +39,7 @@ class Skeleton(NamedTuple):
 
     structure: Any
     leaves: tuple
+    has_records: bool
 
     def filled(self, constants: Sequence[Any], variables: Sequence[Any] = ()) -> PyTree:
         sources = {id(_CONSTANT): iter(constants), id(_VARIABLE): iter(variables)}
@@ -132,11 +73,12 @@ def split(
         elif isinstance(leaf, _ARRAYS + traced):
             constants.append(leaf)
             rest.append(_CONSTANT)
-        elif (floats or traced) and _is_plain_dataclass(leaf):
-            return split(opened(tree), traced, floats)
+        elif (floats or traced) and is_plain_dataclass(leaf):
+            skeleton, constants, variables = split(opened(tree), traced, floats)
+            return skeleton._replace(has_records=True), constants, variables
         else:  # With its type, since 1 == True.
             rest.append((type(leaf), leaf) if _hashable(leaf) else (_Identity, _Identity(leaf)))
-    return Skeleton(structure, tuple(rest)), constants, variables
+    return Skeleton(structure, tuple(rest), False), constants, variables
 
 
 def _hashable(leaf: Any) -> bool:
@@ -157,6 +99,22 @@ def require_floating(theta: PyTree, variables: Sequence[Any]) -> None:
             f"theta has no floating leaf to differentiate: it is {theta!r}. Integers are taken "
             "for constants, so write 1.0 for 1."
         )
+
+
+def partition(theta: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """The floating leaves of theta as arrays, and a function that puts the rest back."""
+    skeleton, integers, leaves = split_theta(theta)
+    require_floating(theta, leaves)
+    floats = skeleton.like([jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves])
+    return floats, _Rest(skeleton, integers)
+
+
+class _Rest(eqx.Module):
+    skeleton: Skeleton = eqx.field(static=True)
+    integers: list
+
+    def __call__(self, floats: PyTree) -> PyTree:
+        return closed(self.skeleton.filled(self.integers, jax.tree.leaves(floats)))
 
 
 def checked_key(key: Any) -> PRNGKeyArray | Array:

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._average import Estimate
 from .._errors import ModelError, poison, report, report_when_run
+from .._records import closed
 from .._switches import explaining_python_control_flow
 from .arguments import checked_key, require_floating, split, split_theta
 from .binding import flatten, not_differentiable
@@ -36,11 +37,11 @@ def call(stat: "Statistic", request: Request, theta: PyTree, key: Any, args: tup
     static, variables, constants = prepare(stat, theta, key, args)
     if any("theta" in wrt for wrt in request.orders):
         require_floating(theta, variables["theta"])
-    results = _at_once(static, request, True, variables, constants)
-    if results is None:
+    results, _ = settle(static, request, True, variables, constants)
+    if not results:
         flat = _differentiable(static, request, variables, constants)
         results = shaped(static, request, flat, variables["theta"])
-    return results
+    return closed(results) if static.theta.has_records else results
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -54,34 +55,33 @@ def _compiled(
     return shaped(static, request, results, variables["theta"]) if finished else results, tally
 
 
-def _at_once(
+def settle(
     static: Call, request: Request, finished: bool, variables: dict, constants: list
-) -> list | None:
-    """The results, unless a trace is under way. An attempt is compiled only once it is needed."""
+) -> tuple[list, Skip]:
+    """The results and the attempts that gave way, each compiled only once it was needed.
+
+    Under a trace nothing can be settled here, and there are no results.
+    """
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((variables, constants))):
-        return None
+        return [], None
     skip: frozenset[str] = frozenset()
     while True:
         results, tally = _compiled(static, request, finished, skip, variables, constants)
         if isinstance(tally.counts, jax.core.Tracer):
-            return None
+            return [], None
         counts = np.asarray(tally.counts)
-        if not counts.any():
-            return results
-        faults = {fault: count for fault, count in zip(tally.kinds, counts, strict=True) if count}
+        faults = {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
         wanting = [fault.message for fault in faults if fault.kind == "retry"]
         if not wanting:
             report(faults)
-            return results
+            return results, skip
         skip |= {wanting[0]}
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differentiable(static: Call, request: Request, variables: dict, constants: list) -> list:
-    results = _at_once(static, request, False, variables, constants)
-    if results is None:
-        results = _compiled(static, request, False, None, variables, constants)[0]
-    return results
+    results, _ = settle(static, request, False, variables, constants)
+    return results or _compiled(static, request, False, None, variables, constants)[0]
 
 
 def _jvp(static: Call, request: Request, primals: tuple, tangents: tuple) -> tuple[list, list]:

@@ -14,7 +14,8 @@ from jaxtyping import Array, PyTree, UInt32
 from .._average import MOST_PER_RUN, Estimate
 from .._errors import Fault, Faults, merge
 from .._methods import Wrt
-from .arguments import Skeleton, closed, typed_key
+from .._records import closed
+from .arguments import Skeleton, typed_key
 from .binding import Binding
 from .moments import Moments, Skip, n_groups
 

@@ -92,7 +92,7 @@ class Moments:
         self, model: Model, wrt: Wrt, attempt: Attempt, point: Params, last: bool
     ) -> tuple[Noisy, Faults]:
         params = model.params | point
-        term, faults = attempt.prepare(params, self.pilot)
+        term, faults, _ = attempt.prepare(params, self.pilot)
         directions = [typical(model.params, name) for name in wrt]
         mean, more = linear_mean(
             self.stream,

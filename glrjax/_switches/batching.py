@@ -13,6 +13,7 @@ from .tracing import INLINED, to_graph
 from .unrolling import unrolled
 
 _PILOT_ELEMENTS = 2**19
+_UNROLLING = 4000  # The operations that it may add. Each takes about half a millisecond to compile.
 
 
 class Hoisted:
@@ -25,12 +26,14 @@ class Hoisted:
         footprint: The elements in the largest array that one call makes.
     """
 
-    def __init__(self, fn: Callable[[Any], Any], example: PyTree, *, unroll: bool = True):
+    def __init__(
+        self, fn: Callable[[Any], Any], example: PyTree, *, unroll: int | None = _UNROLLING
+    ):
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
         self._structure = jax.tree.structure(shapes)
         graph = to_graph(closed, INLINED)
         graph = graph.computing(graph.outputs)
-        graph = unrolled(graph) if unroll else graph
+        graph = graph if unroll is None else unrolled(graph, unroll)
         changing = Flow(graph.block).after(graph.inputs)
         constant = [node for node in graph.block if not changing.intersection(node.inputs)]
         self._known, self._arguments = Values(), graph.inputs
@@ -60,7 +63,7 @@ def map_rows(fn: Callable[[Any], Any], rows: PyTree) -> Any:
     """`jax.vmap(fn)(rows)`, in as many pieces as keep its memory small."""
     count = len(jax.tree.leaves(rows)[0])
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    hoisted, size = Hoisted(fn, example), count
+    hoisted, size = Hoisted(fn, example, unroll=200), count
     while size % 2 == 0 and size > 16 and size * hoisted.footprint > _PILOT_ELEMENTS:
         size //= 2
 

@@ -34,6 +34,7 @@ class Builder:
         self.room = room  # Shared with the builders of loop bodies.
         self.uniform: dict[Var, np.ndarray] = {}
         self._made: dict[Any, Var] = {}
+        self._calls: dict[Any, list[Var]] = {}
 
     def add(
         self,
@@ -62,9 +63,11 @@ class Builder:
             shape, dtype = node.outputs[0].shape, node.outputs[0].dtype
             inputs = [self._interned(var) for var in inputs]
             return [self.add(node.op, node.params, node.apply, inputs, shape, dtype)]
-        outputs = [Var(var.shape, var.dtype) for var in node.outputs]
-        self.block.append(dataclasses.replace(node, inputs=inputs, outputs=outputs))
-        return outputs
+        key = (id(node.params["jaxpr"]), *inputs) if node.op == "jit" else object()
+        if key not in self._calls:
+            self._calls[key] = [Var(var.shape, var.dtype) for var in node.outputs]
+            self.block.append(dataclasses.replace(node, inputs=inputs, outputs=self._calls[key]))
+        return self._calls[key]
 
     def _interned(self, var: Var) -> Var:
         number = not var.shape and isinstance(var.constant, np.ndarray)

@@ -118,7 +118,9 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
     else:
         inside = dataclasses.replace(context, source=outer.source)
 
-    if op in _CALLS:
+    # A quantile table is long, and no draw enters it: it is cheaper to carry about unopened.
+    table = op == "jit" and context.quiet and params["name"] == "tabulate"
+    if op in _CALLS and not table:
         return _inline(params[_CALLS[op]], inputs, block, inside)
     if op == "call_hi_primitive":
         return _inline(_expand(equation), inputs, block, context)

@@ -20,19 +20,18 @@ from .primitives import JOINS, POINTWISE, REARRANGEMENTS
 from .tracing import INLINED, to_graph
 
 _ALWAYS, _LONGEST = 4, 32
-_BUDGET = 4000  # Operations: each costs about half a millisecond to compile.
 
 Cells = np.ndarray
 
 
-def unrolled(graph: Graph) -> Graph:
-    """The same function, with as many axes unrolled as the budget allows."""
+def unrolled(graph: Graph, extra: int) -> Graph:
+    """The same function, with as many axes unrolled as `extra` more operations allow."""
     changing = Flow(graph.block).after(graph.inputs)
     # Unroll no more than leaves each array one axis: a single vector of work suits XLA well.
     seconds = {sorted(var.shape)[-2] for var in changing if len(var.shape) > 1}
     limits = sorted({n for n in seconds if _ALWAYS < n <= _LONGEST} | {_ALWAYS, 1}, reverse=True)
     for limit in limits:
-        budget = _BUDGET + sum(1 for _ in walk(graph.block)) * (1 if limit > 1 else 1000)
+        budget = extra + sum(1 for _ in walk(graph.block)) * (1 if limit > 1 else 1000)
         unroller = _Unroller(limit, [3 * budget], set(changing))
         try:
             unroller.run(graph.block)

@@ -1,0 +1,82 @@
+"""Checks the conditions that GLR needs, which are hard to verify by hand."""
+
+import collections
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._errors import ModelError
+from .._methods import Automatic
+from .._statistics import Request, Statistic, prepare, settle, typed_key
+from . import comparing, symptoms
+from .probing import Probe, probe
+from .report import Report
+
+
+def check(stat: Statistic, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Report:
+    """Diagnose a statistic and its gradient at theta. It costs some tens of estimates.
+
+    It looks for weights whose mean is not zero, tails too heavy for an error bar, near-singular
+    Jacobians, too few samples near a jump, rounding, and disagreement with another method.
+    A clean report is evidence, not proof.
+
+    Example:
+        >>> stat = glr.expectation(lambda t, z: z > t, glr.Normal(), method=glr.Pathwise())
+        >>> glr.check(stat, 0.0, jax.random.key(0)).ok
+        False
+    """
+    if not isinstance(stat, Statistic):
+        raise TypeError(
+            f"stat must be a Statistic, but is {stat!r}. Make one with glr.expectation."
+        )
+    stat, probes, problems = stat._with(mesh=None, progress=False), [], []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            for problem in _examine(stat, theta, key, args, probes):
+                problems.append(problem)
+        except ModelError as error:
+            problems.append(str(error))
+        problems += [str(w.message) for w in caught if w.category is RuntimeWarning]
+
+    counts = collections.Counter()
+    for site in max((found.sites for found in probes), key=len, default=()):
+        moved = " that theta moves" * ("theta" in site.moved_by)
+        counts["jump" if site.jumps else "kink", moved, site.source] += site.size
+    switches = [
+        f"{n:,} {kind}{'s' * (n > 1)}{moved} at {line}" for (kind, moved, line), n in counts.items()
+    ]
+    methods = [f"For {_name(found)}: {found.description}; {found.reason}." for found in probes]
+    return Report(*(tuple(dict.fromkeys(items)) for items in (switches, methods, problems)))
+
+
+def _name(found: Probe) -> str:
+    return "the derivative in " + " and ".join(found.wrt) if found.wrt else "the value"
+
+
+def _examine(
+    stat: Statistic, theta: PyTree, key: Any, args: tuple, probes: list[Probe]
+) -> Iterator[str]:
+    static, variables, constants = prepare(stat, theta, key, args)
+    other_key, method = jax.random.fold_in(typed_key(key), 3), stat.options.method
+    for wrt in [(), ("theta",)][: 1 + bool(variables["theta"])]:
+        request = Request((wrt,), True)
+        (estimate,), skip = settle(static, request, True, variables, constants)
+        found = probe(static, request, skip, variables, constants)
+        probes += found
+        for each in found:
+            yield from symptoms.switches(each, stat.options.n_samples, method.biased)
+            yield from symptoms.weights(each, _name(each))
+            yield from symptoms.tails(each, _name(each))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if wrt:
+                rivals = list(comparing.with_differences(stat, estimate, theta, other_key, args))
+            elif any(each.wrt for each in found) and method != Automatic():
+                rivals = list(comparing.with_localized(stat, estimate, theta, other_key, args))
+            else:
+                rivals = []
+        yield from rivals

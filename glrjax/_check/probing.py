@@ -1,0 +1,109 @@
+"""Looks inside a statistic: its switches, and its estimators run by run."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._errors import ModelError
+from .._methods import Attempt, Model, Sample, Wrt, over, typical
+from .._statistics import Call, Request, pilot_draws, start, typed_key
+from .._switches import Params, Site
+
+RUNS = 2**17
+SWITCH_RUNS = 2**14
+
+
+class Terms(NamedTuple):
+    """One estimator's results along a fixed direction, and its weights if it has any."""
+
+    values: Float[Array, "runs outputs"]
+    weights: Float[Array, " runs"] | None
+
+
+class Nearness(NamedTuple):
+    """For each site, the shares of the runs that come near it, and that rounding blinds to it."""
+
+    near: Float[Array, " sites"]
+    blind: Float[Array, " sites"]
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["terms", "nearness"],
+    meta_fields=["wrt", "description", "reason", "sites"],
+)
+@dataclasses.dataclass(frozen=True)
+class Probe:
+    wrt: Wrt
+    description: str
+    reason: str
+    sites: tuple[Site, ...]
+    terms: Terms
+    nearness: Nearness | None
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def probe(
+    static: Call, request: Request, skip: frozenset, variables: dict, constants: list
+) -> list[Probe]:
+    """A probe of each derivative that the request is made from, at the middle of any grid."""
+    stat, binding, moments = start(static, request, skip, variables, constants)
+    for wrt in request.orders:
+        stat._derivative(binding, moments, wrt, request.errors)
+    key, probes = jax.random.fold_in(typed_key(constants[-1]), 2), []
+    for model, wrt, grid, attempt in moments.taken:
+        if wrt or len(moments.taken) == 1:
+            middle = (1 if stat.point is None else stat.point.size) // 2
+            params = model.params | {name: values[middle] for name, values in grid.items()}
+            terms = _terms(attempt, wrt, params, moments.pilot, key)
+            sites, nearness = _switches(model, params, key)
+            probes.append(Probe(wrt, attempt.description, attempt.reason, sites, terms, nearness))
+    return probes
+
+
+def _in_pieces(fn: Any, key: Array, dim: int, runs: int) -> Any:
+    size = min(runs, max(64, 2 ** (22 - dim.bit_length())))
+    results = jax.lax.map(
+        lambda k: over(pilot_draws(k, dim, size), fn), jax.random.split(key, runs // size)
+    )
+    return jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[2:]), results)
+
+
+def _terms(attempt: Attempt, wrt: Wrt, params: Params, pilot: Sample, key: Array) -> Terms:
+    estimator, directions = attempt.prepare(params, pilot), [typical(params, name) for name in wrt]
+
+    def run(sample: Sample) -> Terms:
+        weight = estimator.weight and estimator.weight(sample, directions)[0][-1]
+        return Terms(estimator.term(sample, directions)[0][-16:], weight)
+
+    return _in_pieces(run, key, pilot.z.shape[1], RUNS // 8 ** (len(wrt) > 1))
+
+
+def _switches(model: Model, params: Params, key: Array) -> tuple[tuple[Site, ...], Nearness | None]:
+    try:
+        switches = model.program.switches(kinks="all")
+    except ModelError:  # A `phi` need not be readable.
+        return (), None
+    if not switches.sites:
+        return (), None
+
+    def run(sample: Sample) -> Nearness:
+        z, discrete = model.split(params, sample)
+        step = sample.signs(z.shape, 0)
+        values, slopes = jax.jvp(lambda z: switches.by_site(params, z, discrete), (z,), (step,))
+        nudged = switches.by_site(params, z + step / 256, discrete)
+        near, blind = [], []
+        for site, value, slope, after in zip(switches.sites, values, slopes, nudged, strict=True):
+            gap = value - jnp.round(value) if site.periodic else value
+            near.append(jnp.any(jnp.abs(gap) < jnp.abs(slope) / 4))
+            blind.append(jnp.any((after == value) & (jnp.abs(gap) < jnp.abs(slope))))
+        return Nearness(jnp.stack(near), jnp.stack(blind))
+
+    shares = jax.tree.map(
+        lambda flags: flags.mean(axis=0), _in_pieces(run, key, model.layout.dim, SWITCH_RUNS)
+    )
+    return tuple(switches.sites), shares

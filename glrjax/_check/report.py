@@ -1,0 +1,34 @@
+"""What `check` found."""
+
+import dataclasses
+import textwrap
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """A short diagnosis.
+
+    Attributes:
+        switches: The jumps and kinks found, with their source lines.
+        methods: For each derivative, the estimator taken and why.
+        problems: What makes the result or its error bar doubtful, each with a remedy.
+    """
+
+    switches: tuple[str, ...]
+    methods: tuple[str, ...]
+    problems: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        lines = []
+        for title, items in vars(self).items():
+            lines.append(f"{title.capitalize()}:" + " none found" * (not items))
+            indents = {"initial_indent": "  - ", "subsequent_indent": "    "}
+            lines += [
+                textwrap.fill(item, 100, break_long_words=False, break_on_hyphens=False, **indents)
+                for item in items
+            ]
+        return "\n".join(lines)

@@ -1,0 +1,6 @@
+"""Optimizers on top of the statistics."""
+
+from .minimize import History, Solution, minimize
+from .tracking import track_quantile
+
+__all__ = ["History", "Solution", "minimize", "track_quantile"]

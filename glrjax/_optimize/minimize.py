@@ -1,0 +1,206 @@
+"""Stochastic minimization of a statistic, under constraints."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Float, PRNGKeyArray, PyTree
+from tqdm.auto import tqdm
+
+from .._average import Estimate
+from .._errors import ModelError
+from .._records import closed
+from .._statistics import checked_key, count, partition, typed_key
+from .sources import Function, fresh_estimate, source
+from .stepping import CHUNK, Problem, Progress, default_optimizer, run_chunk
+
+
+class History(NamedTuple):
+    """Each step's noisy values, and its theta if that has at most 1,000 elements."""
+
+    objective: Float[np.ndarray, " steps"]
+    constraints: Float[np.ndarray, "steps constraints"]
+    gradient_norm: Float[np.ndarray, " steps"]
+    theta: PyTree | None
+
+
+class Solution(eqx.Module):
+    """What `minimize` found.
+
+    Attributes:
+        theta: The mean of the iterates over the last half of the steps.
+        objective: An `Estimate` at theta, from fresh draws.
+        constraints: One for each constraint, likewise.
+        history: The `objective`, `constraints`, `gradient_norm` and `theta` at each step.
+        unmet: The positions of the constraints that are above zero by more than the noise.
+        interrupted: Whether Ctrl-C cut the run short.
+    """
+
+    theta: PyTree
+    objective: Estimate
+    constraints: tuple[Estimate, ...]
+    history: History
+    unmet: tuple[int, ...] = eqx.field(static=True)
+    interrupted: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        steps = f"{len(self.history.objective):,} steps" + ", interrupted" * self.interrupted
+        lines = [
+            f"Solution after {steps}",
+            f"theta: {_show(self.theta)}",
+            f"objective: {self.objective}",
+        ]
+        for index, estimate in enumerate(self.constraints):
+            lines.append(
+                f"constraint {index}: {estimate}, {'UNMET' if index in self.unmet else 'met'}"
+            )
+        return "\n".join(lines)
+
+
+def _show(theta: PyTree) -> str:
+    small = all(np.size(leaf) <= 16 for leaf in jax.tree.leaves(theta))
+    return eqx.tree_pformat(theta, short_arrays=not small)
+
+
+def minimize(
+    objective: Function,
+    theta: PyTree,
+    key: PRNGKeyArray,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 1000,
+    project: Callable[[PyTree], PyTree] | None = None,
+    constraints: Sequence[Function] = (),
+    progress: bool | None = None,
+) -> Solution:
+    """Minimize a statistic in theta, on fresh draws at each step.
+
+    A quantile or a CVaR is tracked from step to step, so a small `n_samples` brings no bias.
+
+    Args:
+        objective: A `Statistic`, or any function `(theta, key) -> scalar`.
+        theta: Where to start.
+        key: A random key.
+        optimizer: Any optax optimizer. The default needs no tuning if the parameters are of like
+            size, and unlike Adam it is right with `project`.
+        steps: How many steps to take.
+        project: Maps theta onto the feasible set, like `optax.projections.projection_simplex`.
+        constraints: Like `objective`; each is to be at most zero.
+        progress: Whether to show a bar. By default only on a long run in a terminal or notebook.
+
+    Raises:
+        ModelError: If a value or gradient is not finite. It has `step` and the last good `theta`.
+
+    Example:
+        >>> miss = glr.expectation(lambda t, z: abs(z + 2 - t) > 1, glr.Normal(), n_samples=256)
+        >>> round(float(glr.minimize(miss, 0.0, jax.random.key(0)).theta), 1)
+        2.0
+    """
+    steps = count("steps", steps)
+    constraints = (constraints,) if callable(constraints) else tuple(constraints)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be like optax.adam(0.01), but is {optimizer!r}.")
+    start_key, loop_key, final_key = jax.random.split(typed_key(checked_key(key)), 3)
+    floats, rest = partition(theta)
+    problem = Problem(
+        objective,
+        [source("objective", objective), *(source("each constraint", c) for c in constraints)],
+        rest,
+        optimizer or default_optimizer(steps),
+        project,
+        loop_key,
+        jnp.asarray(steps // 2),
+    )
+    state, history = _iterate(problem, problem.start(floats, start_key), steps, progress)
+
+    theta = rest(problem.projected(state.average))
+    final, *limits = (fresh_estimate(fn, theta, final_key) for fn in (objective, *constraints))
+    unmet = _unmet(limits, history, state)
+    for index in unmet:
+        warnings.warn(
+            f"Constraint {index} is unmet: it ends at {limits[index]}, above zero. Take more "
+            "steps, start from a feasible theta, or check that it can be met.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Solution(theta, final, tuple(limits), history, unmet, len(history.objective) < steps)
+
+
+def _iterate(
+    problem: Problem, state: Progress, steps: int, progress: bool | None
+) -> tuple[Progress, History]:
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    shown = interactive if progress is None else progress
+    records, size, careful = [], 1, False
+    with tqdm(total=steps, disable=not shown, delay=0 if progress else 5, leave=False) as bar:
+        try:
+            while (done := int(state.step)) < steps:
+                began = time.perf_counter()
+                try:
+                    after, record = jax.device_get(
+                        run_chunk(problem, state, np.asarray(min(size, steps - done)))
+                    )
+                except (jax.errors.JaxRuntimeError, ValueError) as error:
+                    if "ModelError" not in str(error):
+                        raise
+                    if size == 1:
+                        raise _stopped(problem, state) from None
+                    size, careful = 1, True  # Go over the chunk again, to find the step.
+                    continue
+                record = jax.tree.map(lambda rows, n=after.step - done: rows[:n], record)
+                state, records = after, [*records, record]
+                if state.stuck:
+                    raise _stopped(problem, state)
+                bar.update(int(state.step) - done)
+                if not careful and time.perf_counter() - began < 0.1:
+                    size = min(4 * size, CHUNK)
+        except KeyboardInterrupt:
+            if not records:
+                raise
+    values, norms, thetas = jax.tree.map(lambda *rows: np.concatenate(rows), *records)
+    return jax.tree.map(jnp.asarray, state), History(
+        values[:, 0], values[:, 1:], norms, closed(thetas)
+    )
+
+
+def _stopped(problem: Problem, state: Progress) -> ModelError:
+    """Take the failed step again outside the loop, where it can say what went wrong."""
+    state = jax.tree.map(jnp.asarray, state)
+    cause = "the optimizer's update is not finite. Lower its learning rate."
+    triples = zip(problem.sources, state.sources, problem.keys(state.step), strict=True)
+    for index, (fn, inner, key) in reversed(list(enumerate(triples))):
+        name = f"constraint {index - 1}" if index else "the objective"
+        try:
+            results = fn.step(inner, state.theta, problem.rest, key)[:2]
+        except ValueError as error:
+            cause = f"the gradient of {name} is not finite. {error}"
+        else:
+            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results)):
+                cause = f"{name} or its gradient is not finite (NaN or infinite)."
+    good = problem.rest(state.previous)
+    error = ModelError(
+        f"minimize stopped at step {state.step}: {cause} If theta left the model's domain, keep it "
+        f"inside with `project=`. The last good theta, this error's `theta`, is {_show(good)}."
+    )
+    error.step, error.theta = int(state.step), good
+    return error
+
+
+def _unmet(limits: Sequence[Estimate], history: History, state: Progress) -> tuple[int, ...]:
+    """A binding constraint is known to the noise of the steps, and to a 0.1% move of theta."""
+    seen = history.constraints[len(history.constraints) // 2 :]
+    noise = np.sqrt(np.sum(np.diff(seen, axis=0) ** 2, axis=0) / 2) / len(seen)
+    slack = 1e-3 * np.asarray(state.multipliers.slopes[1:] * optax.tree.norm(state.average))
+    return tuple(
+        index
+        for index, limit in enumerate(limits)
+        if limit.value
+        > 3 * np.hypot(np.nan_to_num(limit.stderr, posinf=0), noise[index]) + slack[index]
+    )

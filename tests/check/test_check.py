@@ -1,0 +1,69 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import glrjax as glr
+from tests import models
+from tests.models import KEY
+
+
+def cut(shape):
+    method = glr.PushOut(lambda at, y: y - at * (np.arange(11) >= 9))
+    return glr.density(
+        models.eleven_links, glr.Weibull(1.0, shape, shape=11), at=4.5, method=method
+    )
+
+
+def above(t, z):
+    return z > t
+
+
+@pytest.mark.parametrize(
+    ("stat", "theta", "problem"),
+    [
+        (cut(0.5), None, "face term is infinite"),
+        (cut(1.5), None, "tail index 1."),
+        (
+            glr.density(models.cubic, glr.Normal(), at=0, method=glr.GLR()),
+            None,
+            "close to singular",
+        ),
+        (
+            glr.expectation(above, glr.Normal(), method=glr.Pathwise()),
+            0.5,
+            "a finite difference gives",
+        ),
+        (glr.expectation(above, glr.Normal()), 4.6, "Too few samples"),
+        (glr.expectation(above, glr.Normal(1e6, 1.0)), 1e6, "precision is running out"),
+        (glr.expectation(lambda _, coin: coin, glr.Bernoulli), 1.0, "should have mean zero"),
+    ],
+)
+def test_flags(stat, theta, problem):
+    report = glr.check(stat, theta, KEY)
+    assert not report.ok
+    assert problem in " ".join(report.problems)
+
+
+@pytest.mark.parametrize(
+    ("stat", "theta"),
+    [
+        (cut(1.0), None),
+        (glr.density(models.cubic, glr.Normal(), at=0), None),
+        (glr.expectation(models.barrier_with_flag, glr.Normal(shape=12)), models.BARRIER),
+        (glr.cdf(models.queue, models.QUEUE, at=3), 0.0),
+    ],
+)
+def test_stays_quiet(stat, theta):
+    assert glr.check(stat, theta, KEY).problems == ()
+
+
+def test_report_names_lines_and_method():
+    def payoff(t, z):
+        return jnp.maximum(z, -1) * (z > t)
+
+    report = glr.check(glr.expectation(payoff, glr.Normal(), n_samples=4096), 0.5, KEY)
+    line = f"test_check.py:{payoff.__code__.co_firstlineno + 1}"
+    assert report.ok
+    assert [line in switch for switch in report.switches] == [True, True]
+    assert "1 jump that theta moves" in repr(report)
+    assert "Localized" in repr(report)

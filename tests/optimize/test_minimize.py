@@ -1,0 +1,130 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+import glrjax as glr
+from tests.models import KEY
+
+MEANS, DEVIATIONS = np.array([0.04, 0.08, 0.12]), np.array([0.05, 0.12, 0.25])
+COVARIANCE = np.outer(DEVIATIONS, DEVIATIONS) * (0.3 + 0.7 * np.eye(3))
+Z = stats.norm.ppf(0.95)
+
+
+def loss(weights, returns):
+    return -weights @ returns
+
+
+def miss(theta, z):
+    return jnp.abs(z + 2 - theta) > 1
+
+
+@pytest.mark.parametrize("batch", [32, 1024])
+@pytest.mark.parametrize(
+    ("risk", "factor", "least"),
+    [(glr.quantile, Z, 0.037656), (glr.cvar, stats.norm.pdf(Z) / 0.05, 0.058810)],
+)
+def test_portfolios(risk, factor, least, batch):
+    objective = risk(loss, glr.MultivariateNormal(MEANS, COVARIANCE), level=0.95, n_samples=batch)
+    for key in jax.random.split(KEY, 3):
+        found = glr.minimize(
+            objective, jnp.full(3, 1 / 3), key, project=optax.projections.projection_simplex
+        )
+        weights = np.asarray(found.theta)
+        exact = factor * np.sqrt(weights @ COVARIANCE @ weights) - weights @ MEANS
+        assert exact < 1.01 * least
+        assert abs(found.objective.value - exact) < 4.5 * found.objective.stderr < 0.002
+    assert found.history.theta.shape == (1000, 3)
+
+
+def test_chance_constraint():
+    """The cheapest two capacities that both cover their normal demands with probability 0.9."""
+    covered = glr.expectation(lambda c, z: jnp.all(2 + z < c), glr.Normal(shape=2), n_samples=256)
+    found = glr.minimize(
+        lambda c, key: c.sum(),
+        jnp.array([2.0, 5.0]),
+        KEY,
+        constraints=[lambda c, key: 0.9 - covered(c, key)],
+    )
+    assert found.theta.sum() == pytest.approx(2 * (2 + stats.norm.ppf(0.9**0.5)), rel=0.01)
+    assert stats.norm.cdf(found.theta - 2).prod() == pytest.approx(0.9, abs=0.005)
+    assert found.unmet == ()
+
+
+def test_an_impossible_constraint_is_reported():
+    with pytest.warns(RuntimeWarning, match="Constraint 0 is unmet"):
+        found = glr.minimize(
+            lambda t, key: t, 1.0, KEY, steps=200, constraints=[lambda t, key: t**2 + 0.1]
+        )
+    assert found.unmet == (0,)
+    assert "UNMET" in repr(found)
+
+
+def test_a_network_in_an_optax_loop():
+    def wrong(net, x):
+        return (net(x["signal"]) + 0.3 * x["noise"] > 0) != (x["signal"][0] > x["signal"][1])
+
+    inputs = {"signal": glr.Normal(shape=2), "noise": glr.Normal()}
+    error_rate, optimizer = glr.expectation(wrong, inputs, n_samples=256), optax.adam(0.05)
+    net = eqx.nn.MLP(2, "scalar", 8, 1, jnp.tanh, key=KEY)
+
+    @eqx.filter_jit
+    def step(net, state, key):
+        value, grads = eqx.filter_value_and_grad(error_rate)(net, key)
+        updates, state = optimizer.update(grads, state)
+        return eqx.apply_updates(net, updates), state, value
+
+    state, values = optimizer.init(eqx.filter(net, eqx.is_array)), []
+    for key in jax.random.split(KEY, 150):
+        net, state, value = step(net, state, key)
+        values.append(value)
+    assert values[0] > 0.3 and np.mean(values[-10:]) < 0.05
+
+
+def test_a_tracker_can_be_saved_and_resumed(tmp_path):
+    tracker = glr.track_quantile(
+        lambda t, z: t["scale"] * z, glr.Normal(), level=0.95, n_samples=16
+    )
+    theta, gradients = {"scale": 2.0, "name": "kept"}, []
+    state = start = tracker.init(theta, KEY)
+    for key in jax.random.split(KEY, 3000):
+        grads, state = tracker.update(state, theta, key)
+        gradients.append(grads["scale"])
+    assert np.mean(gradients[500:]) == pytest.approx(Z, rel=0.02)
+
+    eqx.tree_serialise_leaves(tmp_path / "state.eqx", state)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "state.eqx", start)
+    assert eqx.tree_equal(tracker.update(loaded, theta, KEY), tracker.update(state, theta, KEY))
+
+
+@pytest.mark.parametrize(
+    ("objective", "cause"),
+    [
+        (lambda t, key: jnp.sqrt(t) + t, "the objective or its gradient"),
+        (
+            glr.expectation(lambda t, z: jnp.sqrt(t) + t + z, glr.Normal(), n_samples=16),
+            "16 samples",
+        ),
+    ],
+)
+def test_a_nan_stops_the_run(objective, cause):
+    with pytest.raises(glr.ModelError, match=f"step 6: .*{cause}") as caught:
+        glr.minimize(objective, 1.0, KEY, optimizer=optax.sgd(0.1))
+    assert caught.value.step == 6
+    assert 0 < caught.value.theta < 0.3
+
+
+def test_ctrl_c_returns_the_progress(monkeypatch):
+    def interrupt(bar, steps, seen=[]):  # noqa: B006
+        seen.append(steps)
+        if sum(seen) > 200:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("tqdm.auto.tqdm.update", interrupt)
+    found = glr.minimize(glr.expectation(miss, glr.Normal(), n_samples=64), 0.0, KEY, steps=10**6)
+    assert found.interrupted
+    assert 200 < len(found.history.objective) < 400
+    assert found.theta == pytest.approx(2, abs=0.5)
