@@ -31,15 +31,19 @@ def variance(estimate):
 one_run = {"n_samples": 1, "sampler": glr.MonteCarlo()}
 
 
+def _for_each_key(fn, theta):
+    results = [fn(theta, key) for key in jax.random.split(KEY, 32)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
 def draws(inputs, theta):
     """The draws behind `run_by_run`."""
-    stat = glr.expectation(lambda _, x: x, inputs, **one_run)
-    return jax.tree.map(np.asarray, jax.vmap(stat, (None, 0))(theta, jax.random.split(KEY, 32)))
+    return _for_each_key(glr.expectation(lambda _, x: x, inputs, **one_run), theta)
 
 
 def run_by_run(stat, theta, grad=True):
     """The estimator itself, for a statistic of `one_run`."""
-    return jax.vmap(jax.grad(stat) if grad else stat, (None, 0))(theta, jax.random.split(KEY, 32))
+    return _for_each_key(jax.grad(stat) if grad else stat, theta)
 
 
 DIGITAL = {"spot": 100.0, "strike": 105.0, "vol": 0.2}

@@ -31,7 +31,7 @@ def weights(probe: Probe, name: str) -> Iterator[str]:
         return
     w = np.asarray(probe.terms.weights, float)
     error = w.std() / len(w) ** 0.5
-    if abs(w.mean()) > 5 * error + 1e-4 * np.abs(w).mean():
+    if abs(w.mean()) > 5 * error + 1e-4 * np.abs(probe.terms.values[:, -1]).mean():
         yield (
             f"The weights of {name} should have mean zero, but have {w.mean():.3g} ± {error:.2g}, so "
             "it is biased. A support may move unannounced, a probability may be 0 or 1, or an "

@@ -37,6 +37,8 @@ def _conditioning(model: Model, wrt: Wrt, last_resort: bool) -> Attempt | None:
     cheap = direct and model.grid <= _SMALL_GRID
     if not 0 < jumps <= _FEW_ROOTS or periodic.any() or not (cheap or last_resort):
         return None
-    slots = jumps if cheap and not last_resort or (direct and jumps == 1) else 2 * jumps + 2
+    # Jumps that do not move are crossed too, and one may be crossed more than once.
+    slots = min(int(search.switches.rows(lambda site: site.jumps).sum()), 2 * _FEW_ROOTS)
+    slots += 2 if direct else slots + 2
     reason = "few jumps move, and the pilot found a direction that crosses them squarely"
     return search.attempt(slots, picky=True)._replace(reason=reason)

@@ -117,8 +117,7 @@ class Search:
         description = f"Conditional on {line}, with room for {slots} root{'s' * (slots > 1)}"
 
         def prepare(params: Params, pilot: Sample) -> Estimator:
-            axis, square, one_way = self._axis(params, pilot)
-            suits = square & (one_way | (slots > 2 * self.moving.sum()))
+            axis, suits = self._axis(params, pilot)
             if inner is None:
                 return Estimator(
                     self._alone(params, pilot, axis, slots), {_UNSUITED: picky & ~suits}
@@ -128,11 +127,11 @@ class Search:
 
         return Attempt(description + (f", of {inner.description}" if inner else ""), prepare)
 
-    def _axis(self, params: Params, pilot: Sample) -> tuple[Point, Array, Array]:
+    def _axis(self, params: Params, pilot: Sample) -> tuple[Point, Array]:
         chosen = np.flatnonzero(self.moving if self.moving.any() else np.ones_like(self.moving))
         if self.place is not None or not len(chosen):
             axis = jnp.zeros(self.model.layout.size).at[self.place or 0].set(1)
-            return axis, jnp.asarray(True), jnp.asarray(True)
+            return axis, jnp.asarray(True)
         chosen = chosen[:: -(-len(chosen) // 32)]
 
         def slopes(sample: Sample) -> tuple[Array, Array]:

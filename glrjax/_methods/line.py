@@ -99,10 +99,10 @@ def flows(
 
 def choose_axis(
     values: Float[Array, "runs rows"], gradients: Float[Array, "runs rows inputs"]
-) -> tuple[Point, Bool[Array, ""], Bool[Array, ""]]:
+) -> tuple[Point, Bool[Array, ""]]:
     """The input or direction that crosses the switches most squarely, on pilot draws.
 
-    Also whether it crosses them all well clear of a tangent, and each always the same way.
+    Also whether it crosses them all well clear of a tangent.
     """
     lengths = jnp.linalg.norm(gradients, axis=2)
     usable = (lengths > 0) & jnp.isfinite(lengths) & jnp.isfinite(values)
@@ -125,6 +125,4 @@ def choose_axis(
 
     chosen = cosines[:, best].reshape(values.shape)
     near = usable & (jnp.abs(values) < 2 * lengths)
-    square = usable.any() & ~jnp.any(near & (jnp.abs(chosen) < 0.05))
-    one_way = ~jnp.any(jnp.any(chosen > 0, axis=0) & jnp.any(chosen < 0, axis=0))
-    return axis, square, one_way
+    return axis, usable.any() & ~jnp.any(near & (jnp.abs(chosen) < 0.05))

@@ -68,10 +68,10 @@ def split(
     constants, variables, rest = [], [], []
     for leaf in leaves:
         if floats and is_floating(leaf):
-            variables.append(leaf)
+            variables.append(np.asarray(leaf) if isinstance(leaf, float) else leaf)
             rest.append(_VARIABLE)
         elif isinstance(leaf, _ARRAYS + traced):
-            constants.append(leaf)
+            constants.append(leaf if isinstance(leaf, _ARRAYS) else np.asarray(leaf))
             rest.append(_CONSTANT)
         elif (floats or traced) and is_plain_dataclass(leaf):
             skeleton, constants, variables = split(opened(tree), traced, floats)

@@ -45,6 +45,7 @@ class Editor:
                 self.consumers[var].append(node)
         loops = {loop for _, around in self.nodes for loop in around}
         self.stacks = {outer: (loop, inner) for loop in loops for outer, inner in loop.stacked}
+        self.lasts = {c.last: (loop, c.leaving) for loop in loops for c in loop.carries}
         self.flow = Flow(graph.block)
         self.live = self.flow.before(graph.outputs)
         self.varying = self.flow.after(draws, smoothly=True)

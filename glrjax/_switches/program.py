@@ -133,6 +133,11 @@ class Program:
         # made, so a test for equality turns the kinks before it into jumps.
         tests = [node for node, _ in nodes if _tests_equality(node)]
         compared = editor.flow.before((v for node in tests for v in node.inputs), smoothly=True)
+        compared |= {
+            var
+            for node, _ in nodes
+            for var in rules.may_cancel(node, editor.producer, editor.varying)
+        }
         nan_tests = (node.inputs[0] for node in tests if len(set(node.inputs)) == 1)
         checked = editor.flow.before(nan_tests, smoothly=True)
 

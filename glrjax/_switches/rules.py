@@ -88,6 +88,22 @@ def hidden_rules(node: Node, producer: Node | None) -> list[Rule]:
     return [Rule(False, _same, producer.inputs[:1])] if squares else []
 
 
+def may_cancel(node: Node, producers: dict[Var, Node], varying: set[Var]) -> list[Var]:
+    """The kinked operands of a quotient such as `y / abs(y)`, which jumps where they bend."""
+    if node.op != "div" or not varying.issuperset(node.inputs):
+        return []
+
+    def cancels(var: Var, other: Var) -> bool:
+        if (kink := producers.get(var)) is None:
+            return False
+        if kink.op in ("max", "min"):  # Only if the other may be the same expression again.
+            makers = [producers.get(v) for v in (other, *kink.inputs) if v in varying]
+            return any(getattr(m, "op", "") == getattr(makers[0], "op", "") for m in makers[1:])
+        return kink.op == "abs" or bool(hidden_rules(kink, producers.get(kink.inputs[0])))
+
+    return [a for a, b in (node.inputs, node.inputs[::-1]) if cancels(a, b)]
+
+
 def domain_rules(node: Node) -> list[Rule]:
     """Where an operation starts to give NaN: a jump, if the model tests for NaN."""
     if node.op in ("log", "log2", "sqrt", "rsqrt", "pow"):

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _LIBRARIES = (
     _JAX,
-    os.path.dirname(os.path.dirname(__file__)) + os.sep,
+    _OURS,
     *(sysconfig.get_path(name) + os.sep for name in ("purelib", "stdlib")),
 )
 
@@ -24,6 +25,8 @@ def in_jax(path: str | None) -> bool:
 def user_line(frames: Iterable[tuple[str, int]]) -> str:
     """The first (path, line) that is outside every library, with its text."""
     frames = [frame for frame in frames if not in_jax(frame[0])]
+    if frames and frames[0][0].startswith(_OURS + "_statistics"):
+        return "the statistic's own threshold"
     own = [frame for frame in frames if not frame[0].startswith(_LIBRARIES)]
     return _quote(*(own or frames)[0]) if frames else "an unknown line"
 

@@ -42,6 +42,8 @@ def _candidates(
     if op in ("max", "min") or (op in RUNNING_EXTREMES and not any(v.shape for v in rest)):
         for operand in varying:
             yield from descend(operand, signal, rest)
+    elif operands := _from_loop(editor, loops, var):
+        yield from (editor.emit(loops, signal, operand, *rest) for operand in operands)
     elif op == "abs":
         yield from descend(varying[0], signal, rest)
         yield from descend(varying[0], lambda x, *others: signal(-x, *others), rest)
@@ -62,6 +64,31 @@ def _candidates(
         )
     else:
         yield editor.emit(loops, signal, var, *rest)
+
+
+def _from_loop(editor: Editor, loops: Loops, var: Var) -> list[Var]:
+    """If `var` is read off a `max` or `min` in a loop: its varying operands, read off alike."""
+    node = editor.producer.get(var)
+    if node and node.op in ("slice", "squeeze", "dynamic_slice"):
+        return [
+            editor.emit(
+                loops, lambda *operands: node.apply(*operands)[0], operand, *node.inputs[1:]
+            )
+            for operand in _from_loop(editor, loops, node.inputs[0])
+        ]
+    loop, inner = editor.stacks.get(var) or editor.lasts.get(var) or (None, var)
+    node = editor.producer.get(inner)
+    if not (loop and loop.length and node and node.op in ("max", "min") and not node.quiet):
+        return []
+    operands = [operand for operand in node.inputs if operand in editor.varying]
+    if any(operand.shape != inner.shape for operand in operands):
+        return []
+    stacks, end = [loop.stack(operand) for operand in operands], 0 if loop.reverse else -1
+    return (
+        stacks
+        if var in editor.stacks
+        else [editor.emit(loops, lambda s: s[end], s) for s in stacks]
+    )
 
 
 def gated(editor: Editor, signal: Signal, moved: set[Var]) -> Signal:

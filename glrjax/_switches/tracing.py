@@ -224,9 +224,23 @@ def _while(
     test, body = (to_graph(params[name], context) for name in ("cond_jaxpr", "body_jaxpr"))
     test.inputs[tested:tested] = _like(inputs[tested : tested + shared])
     body.inputs[:0] = _like(inputs[:tested])
+    if test.outputs[0].shape:  # Under `vmap`: go on while any element does, and keep the others.
+        going = _inline(
+            params["cond_jaxpr"],
+            body.inputs[:tested] + body.inputs[tested + shared :],
+            body.block,
+            context,
+        )
+        pairs = zip(body.outputs, body.inputs[tested + shared :], strict=True)
+        body.outputs = [emit(body.block, _where_leading, *going, new, old) for new, old in pairs]
+        test.outputs = [emit(test.block, jnp.any, *test.outputs)]
     return dataclasses.replace(
         While.of(test, body, inputs, outputs), source=context.source, quiet=context.quiet
     )
+
+
+def _where_leading(which: Any, a: Any, b: Any) -> Any:
+    return jnp.where(jnp.expand_dims(which, range(which.ndim, a.ndim)), a, b)
 
 
 def _fixed_while(

@@ -37,7 +37,8 @@ def quadrature(fn, inputs):
     """A central difference of the mean over a Fibonacci lattice of 1,346,269 points."""
     index = np.arange(1346269)
     z = special.ndtri((np.stack([index, index * 832040 % len(index)]) + 0.5) / len(index))[:inputs]
-    return (fn(np, 0.32, z).mean() - fn(np, 0.28, z).mean()) / 0.04
+    step = {1: 0.001, 2: 0.02}[inputs]  # With one input the lattice is finer, and the mean rougher.
+    return (fn(np, 0.3 + step, z).mean() - fn(np, 0.3 - step, z).mean()) / (2 * step)
 
 
 @pytest.mark.parametrize("seed", range(12))
