@@ -1,0 +1,1 @@
+"""The papers' tables and figures, and longer studies, written with public names only."""
