@@ -1,7 +1,7 @@
 """Streams and shards the mean of a per-sample function, and says how far off it may be."""
 
 from .estimate import Estimate, rounded
-from .linear import MOST_PER_RUN, NOT_FINITE, linear_mean
+from .linear import MOST_PER_RUN, linear_mean
 from .noisy import Noisy, lift
 from .ranked import MOST_RANKED, Ranked
 from .stream import Stream
@@ -9,7 +9,6 @@ from .stream import Stream
 __all__ = [
     "MOST_PER_RUN",
     "MOST_RANKED",
-    "NOT_FINITE",
     "Estimate",
     "Noisy",
     "Ranked",

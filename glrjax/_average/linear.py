@@ -9,20 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._errors import Fault, Faults
+from .._errors import NOT_FINITE, Faults, merge
 from .._switches import Hoisted
 from .noisy import Noisy
 from .stream import Bits, Stream
 
 MOST_PER_RUN = 16  # Longer gradients are summed as they are taken, and never held for each run.
-
-NOT_FINITE = Fault(
-    "The model, or its derivative, gave NaN or infinity in at least {count} samples. Look for a log, "
-    "root, power or division outside its domain. `jnp.where(ok, f(x), 0)` is the usual trap: the "
-    "branch not taken still sends its NaN into the derivative, so write "
-    "`jnp.where(ok, f(jnp.where(ok, x, safe)), 0)`.",
-    "retry",
-)
 
 Linear = Callable[[Bits, Sequence[PyTree]], tuple[Float[Array, " outputs"], Faults]]
 
@@ -73,7 +65,7 @@ def linear_mean(
 
     def one(bits: Bits) -> tuple[Array, Faults]:
         array, faults = _coefficients(lambda vectors: fn(bits, vectors), vectors, backwards)
-        return array, faults | {NOT_FINITE: ~jnp.isfinite(array).all()}
+        return array, merge(faults, {NOT_FINITE: ~jnp.isfinite(array).all()})
 
     if backwards is None or _size(vectors[backwards]) <= MOST_PER_RUN:
         hoisted = Hoisted(one, example)
@@ -90,7 +82,7 @@ def linear_mean(
     def column(bits: Bits, live: Array) -> tuple[Array, Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, Faults]:
             values, faults = Hoisted(lambda bits: fn(bits, vectors), example).on_lanes(bits)
-            faults |= {NOT_FINITE: ~jnp.isfinite(values).all(axis=0)}
+            faults[NOT_FINITE] = (faults.get(NOT_FINITE, 0) > 0) | ~jnp.isfinite(values).all(axis=0)
             counts = {fault: jnp.sum(live & (count > 0)) for fault, count in faults.items()}
             return jnp.where(live[None], values, 0).sum(axis=1), counts
 

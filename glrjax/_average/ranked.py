@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._errors import Faults
+from .._errors import NOT_FINITE, Faults
 from .._switches import Hoisted
-from .linear import NOT_FINITE
 from .stream import Bits, Stream
 
 MOST_RANKED = 2**30

@@ -1,10 +1,10 @@
 """The default: whichever right method should reach a given accuracy soonest."""
 
 from .base import AbstractMethod, Attempt, Wrt
-from .conditional import Search
 from .glr import GLR
 from .localized import Localized
 from .model import Model
+from .search import Search
 
 _FEW_ROOTS = 3
 _SMALL_GRID = 8

@@ -68,11 +68,11 @@ class FiniteDifference(AbstractMethod):
         flat, rebuild = ravel_pytree({name: params[name] for name in direction})
 
         def slope(index: Array) -> Array:
-            bump = self.step * (jnp.arange(len(flat)) == index).astype(flat.dtype)
+            bump = self.step * (jnp.arange(flat.size) == index).astype(flat.dtype)
             up, down = (fn(params | rebuild(flat + sign * bump)) for sign in (1, -1))
             return (up - down) / (2 * self.step)
 
-        slopes = jax.vmap(slope)(jnp.arange(len(flat)))
+        slopes = jax.vmap(slope)(jnp.arange(flat.size))
         return jnp.sum(slopes * ravel_pytree(direction)[0][:, None], axis=0)
 
     def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:

@@ -14,7 +14,8 @@ from .base import Attempt, Direction, Estimator, Wrt, first, over, refuse_order,
 from .chart import Anchor
 from .exact import ExactField
 from .model import Sample
-from .transport import fit_baseline, transport
+from .transport import transport
+from .tuning import fit_baseline
 
 Outcome = Callable[[Params, Point, Anchor], Float[Array, " outputs"]]
 

@@ -25,15 +25,19 @@ class Line:
     z: Point
     axis: Point
 
+    @property
+    def own(self) -> Scalar:
+        return jnp.sum(self.z * self.axis)
+
     def __call__(self, t: Scalar) -> Point:
-        return (self.z - jnp.sum(self.z * self.axis) * self.axis) + t * self.axis
+        return (self.z - self.own * self.axis) + t * self.axis
 
 
 def _edges(places: Float[Array, " slots"]) -> Float[Array, " slots+2"]:
     return jnp.pad(places, 1, constant_values=(-REACH, REACH))
 
 
-def midpoints(roots: Roots) -> Float[Array, " slots+1"]:
+def _midpoints(roots: Roots) -> Float[Array, " slots+1"]:
     """A point in each piece between roots, as near the centre as it is safe to be."""
     edges = _edges(roots.place)
     margin = jnp.minimum(jnp.diff(edges) / 2, 1)
@@ -46,7 +50,7 @@ def nodes(roots: Roots, constant: bool) -> tuple[Float[Array, " nodes"], Float[A
         edges = _edges(roots.place)
         tail = jnp.where(jnp.abs(edges) < REACH, erfc(jnp.abs(edges) / 2**0.5) / 2, 0)
         above = (edges > 0).astype(edges.dtype)
-        return midpoints(roots), jnp.diff(above) + jnp.diff((1 - 2 * above) * tail)
+        return _midpoints(roots), jnp.diff(above) + jnp.diff((1 - 2 * above) * tail)
     edges = _edges(jnp.sort(jnp.concatenate([roots.place, jnp.asarray(_CELLS)])))
     order = 6 if edges.dtype == jnp.float32 else 10
     x, w = (a.astype(edges.dtype)[None] for a in np.polynomial.legendre.leggauss(order))
@@ -68,24 +72,25 @@ def jumps(
     fn: Callable[[Scalar], Array], roots: Roots, constant: bool
 ) -> Float[Array, "slots outputs"]:
     """The limit of `fn` from the left of each root, less that from its right."""
+    real = roots.row[:, None] >= 0
     if constant:
-        return -jnp.diff(jax.vmap(fn)(midpoints(roots)), axis=0)
+        return jnp.where(real, -jnp.diff(jax.vmap(fn)(_midpoints(roots)), axis=0), 0)
     room = jnp.minimum(jnp.diff(_edges(roots.place)) / 2, 2 * tolerance())
 
     def limit(place: Scalar, offset: Scalar) -> Array:
         value, change = jax.jvp(fn, (place + offset,), (offset,))
         return value - change
 
-    places = jnp.where(roots.row >= 0, roots.place, midpoints(roots)[0])
+    places = jnp.where(roots.row >= 0, roots.place, _midpoints(roots)[0])
     sides = jax.vmap(limit)(jnp.tile(places, 2), jnp.concatenate([-room[:-1], room[1:]]))
-    return sides[: len(places)] - sides[len(places) :]
+    return jnp.where(real, sides[: len(places)] - sides[len(places) :], 0)
 
 
 def flows(
-    slopes_and_rates: Callable[[Scalar], tuple[Array, Array]], roots: Roots, safe: Scalar
+    slopes_and_rates: Callable[[Scalar], tuple[Array, Array]], roots: Roots
 ) -> Float[Array, " slots"]:
     """The probability that each root sweeps over in moving to the right."""
-    real = roots.row >= 0
+    real, safe = roots.row >= 0, _midpoints(roots)[0]
 
     def speed(root: Any) -> Scalar:
         slopes, rates = slopes_and_rates(root[0])
@@ -125,4 +130,8 @@ def choose_axis(
 
     chosen = cosines[:, best].reshape(values.shape)
     near = usable & (jnp.abs(values) < 2 * lengths)
-    return axis, usable.any() & ~jnp.any(near & (jnp.abs(chosen) < 0.05))
+    # A row that rises and falls between flat pieces can hide a pair of roots from the search.
+    hidden = (
+        jnp.any(chosen > 0, axis=0) & jnp.any(chosen < 0, axis=0) & jnp.any(lengths == 0, axis=0)
+    )
+    return axis, usable.any() & ~jnp.any(near & (jnp.abs(chosen) < 0.05)) & ~hidden.any()

@@ -10,10 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._errors import Faults
-from .._switches import Params, Point, Switches
+from .._switches import Params, Point, Program, Switches
 from .base import (
     AbstractMethod,
     Attempt,
@@ -23,13 +23,13 @@ from .base import (
     along,
     over,
     refuse_order,
-    total,
     typical,
 )
 from .model import Model, Sample
 from .nearby import NEAREST, Run, hold_all, hold_nearest, hold_threshold_last
-from .stages import find_stages
-from .transport import Move, fit_baseline, transport
+from .stages import SPANS, find_stages
+from .transport import Move, transport
+from .tuning import Apart, Control, Recipe, Trial, Tuning, tune
 
 Holder = Callable[[Params, Point, Direction, Run], Move]
 
@@ -86,73 +86,59 @@ class Localized(AbstractMethod):
     ) -> Estimator:
         holders = [options[min(order, 1)].build(params, pilot) for order in range(len(wrt))]
         control = model.read(model.companion) if model.companion and wrt[0] == "at" else None
+        derive = functools.partial(_derive, model, holders, control, params)
+        widths = _WIDTHS if self.width is None and holders[0] else (self.width or 1.0,)
+        tuning, faults = Tuning(jnp.asarray(widths[0], float), jnp.zeros(()), None), {}
 
-        def derive(sample: Sample, directions: Sequence[Direction], width: Array, mix: Callable):
-            z, discrete = model.split(params, sample)
-
-            def h(params: Params, z: Point) -> tuple[Array, Faults]:
-                value = model.program(params, z, discrete)
-                return mix(
-                    value, control(params, z, discrete) if control else jnp.ones_like(value)
-                ), {}
-
-            def field(order: int, params: Params, z: Point, direction: Direction) -> Move:
-                run = Run(discrete, functools.partial(sample.signs, stream=order), width)
-                holder = holders[order]
-                move = holder(params, z, direction, run) if holder else Move(None, z[:0].sum(), {})
-                if model.scored:
-                    score = along(lambda p: model.draws(p).log_mass(discrete), params, direction)
-                    move = move._replace(weight=move.weight + score[1])
-                return move
-
-            fields = [functools.partial(field, order) for order in range(len(directions))]
-            return transport(h, fields, directions)(params, z)
-
-        widths = jnp.asarray(_WIDTHS if self.width is None and holders[0] else [self.width or 1.0])
-        width, b, faults = widths[0], jnp.zeros(()), {}
         if (holders[0] or model.scored) and (self.baseline or len(widths) > 1):
+            spans = SPANS * getattr(holders[0], "spans", False)
 
-            def trial(run: tuple[Sample, Array]) -> tuple:
-                sample, width = run
-                direction = typical(params, wrt[0], sample)
-                terms, faults = derive(sample, [direction], width, lambda *pair: jnp.stack(pair))
-                return model.program(params, *model.split(params, sample)), terms, faults
+            def trial(sample: Sample, width: Array) -> tuple[Trial, Faults]:
+                parts, faults = derive(
+                    sample, [typical(params, wrt[0], sample)], Apart(width, spans)
+                )
+                return Trial(model.program(params, *model.split(params, sample)), parts), faults
 
-            runs = jax.tree.map(lambda leaf: jnp.repeat(leaf, len(widths), axis=0), pilot)
-            values, terms, faults = over((runs, jnp.tile(widths, len(pilot.noise))), trial)
-            values, terms = values[:: len(widths)], terms.reshape(-1, len(widths), *terms.shape[1:])
-            if model.level:  # One multiple for all outputs, so that errors cancel in a ratio.
-                values, terms = values[:, -1:], terms[..., -1:]
-            width, b = _tune(widths, values, terms, self.baseline)
-            b = b[0] if model.level else b
+            # A threshold's outputs share one baseline, so that their errors cancel in a ratio.
+            tuning, faults = tune(pilot, trial, widths, self.baseline, model.level is not None)
 
-        def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            return derive(sample, directions, width, lambda value, control: value - b * control)
-
-        def weight(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            return derive(sample, directions, width, lambda value, control: control)
-
-        return Estimator(term, total(faults), weight)
+        return Estimator(
+            functools.partial(derive, recipe=tuning),
+            faults,
+            functools.partial(derive, recipe=Control(tuning.width)),
+        )
 
 
-def _tune(
-    widths: Float[Array, " widths"],
-    values: Float[Array, "runs outputs"],
-    trials: Float[Array, "runs widths 2 outputs"],
-    baseline: bool,
-) -> tuple[Float[Array, ""], Float[Array, " outputs"]]:
-    terms, controls = trials[:, :, 0], trials[:, :, 1]
-    b = baseline * jax.vmap(fit_baseline, (None, 1, 1))(values, terms, controls)
-    left = terms - b[None] * controls
-    left = left / jnp.abs(left).max(axis=(0, 1), keepdims=True)
-    squares = jnp.nan_to_num(left - left.mean(axis=0, keepdims=True)) ** 2
-    variances = squares.sum(axis=0)
-    # A narrow field that few runs enter looks quiet, so each variance is raised by its own error.
-    bounds = variances + 2 * jnp.sqrt(jnp.sum(squares**2, axis=0))
-    entered = jnp.sum(squares > 0.01 * squares.max(axis=0, keepdims=True), axis=0).max(axis=1)
-    scores = jnp.nan_to_num(bounds / bounds[:1], nan=1).mean(axis=1) / widths**0.25
-    best = jnp.argmin(jnp.where((entered >= 8) | (widths == widths[0]), scores, jnp.inf))
-    return widths[best], b[best]
+def _derive(
+    model: Model,
+    holders: Sequence[Holder | None],
+    control: Program | None,
+    params: Params,
+    sample: Sample,
+    directions: Sequence[Direction],
+    recipe: Recipe,
+) -> tuple[Array, Faults]:
+    z, discrete = model.split(params, sample)
+
+    def h(params: Params, z: Point) -> tuple[Array, Faults]:
+        value = model.program(params, z, discrete)
+        return recipe.mix(
+            value, control(params, z, discrete) if control else jnp.ones_like(value)
+        ), {}
+
+    def field(order: int, params: Params, z: Point, direction: Direction) -> Move:
+        run = Run(discrete, functools.partial(sample.signs, stream=order), recipe.width)
+        holder = holders[order]
+        move = holder(params, z, direction, run) if holder else Move(None, jnp.zeros(()), {})
+        if model.scored:
+            score = along(lambda p: model.draws(p).log_mass(discrete), params, direction)[1]
+            move = move._replace(weight=move.weight + score)
+        return (
+            move if order or move.spans is None else move._replace(offset=recipe.offset(move.spans))
+        )
+
+    fields = [functools.partial(field, order) for order in range(len(directions))]
+    return transport(h, fields, directions)(params, z)
 
 
 def _options(model: Model, wrt: Wrt, order: int) -> list[Option]:

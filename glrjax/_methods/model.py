@@ -9,9 +9,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from .._inputs import AbstractDistribution, AbstractInput, as_input, is_input, normal_scores, tails
+from .._inputs import (
+    AbstractDistribution,
+    AbstractInput,
+    as_input,
+    is_input,
+    normal_scores,
+    normal_tails,
+    smooth,
+    tails,
+)
 from .._switches import Params, Point, Program
 
 Outcome = Callable[[Params, PyTree], Float[Array, " outputs"]]
@@ -29,6 +38,15 @@ class Sample(NamedTuple):
     def of(bits: UInt32[Array, " dim"]) -> "Sample":
         noise = jnp.sum(_scramble(bits[:4]), dtype=jnp.uint32)
         return Sample(*tails(bits), normal_scores(bits), noise)
+
+    def moved(self, z: Point, where: Bool[Array, " inputs"]) -> "Sample":
+        """With some of the continuous inputs at other normal scores."""
+        new = *smooth(normal_tails)(z), z
+        u, uc, z = (
+            jnp.concatenate([jnp.where(where, a, b[: len(z)]), b[len(z) :]])
+            for a, b in zip(new, self[:3], strict=True)
+        )
+        return Sample(u, uc, z, self.noise)
 
     def signs(self, shape: tuple[int, ...], stream: int) -> Float[Array, "..."]:
         """Fair signs, as good as independent of the run and of those of another `stream`."""

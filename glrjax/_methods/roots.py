@@ -1,8 +1,10 @@
 """Finds where any of several functions of one variable changes sign.
 
-The search marches from left to right. A step is at most `resolution`, longer in the tails, and
-stops just past the nearest zero that Newton's method foresees, so close pairs of roots are found.
-What it can miss is a dip through zero and back within one step that the slope gave no sign of.
+The search marches from left to right. A step is at most `resolution`, longer in the tails. It
+stops just past the nearest zero that Newton's method foresees, and is halved if a function turned
+round near zero within it, so close pairs of roots are found. A dip that neither end of a step
+gives any sign of can be missed. The run's own point is the witness against that: it falls into a
+missed dip as often as the dip matters, and the search then counts as failed.
 """
 
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 REACH = 8.0  # A standard normal lies beyond this with probability 1e-15.
 
 Scalar = Float[Array, ""]
+Rows = Float[Array, " rows"]
 
 
 class Roots(NamedTuple):
@@ -28,20 +31,21 @@ class Roots(NamedTuple):
     failed: Bool[Array, ""]
 
 
-class _Guess(NamedTuple):
-    """The row that is nearest its zero, seen from one point."""
+class _View(NamedTuple):
+    """The rows at `t`: their cells, and Newton's distances to the cells' ends, ahead and behind."""
 
-    distance: Scalar
-    place: Scalar
-    row: Int[Array, ""]
+    t: Scalar
+    cells: Rows
+    slopes: Rows
+    ahead: Rows
+    behind: Rows
 
 
 class _March(NamedTuple):
-    clear: Scalar  # Up to here every root is recorded.
-    cells: Float[Array, " rows"]
-    guess: _Guess
+    clear: _View  # Up to here every root is recorded.
     beyond: Scalar  # A point known to be past the next root, or infinity.
     trial: Scalar
+    longest: Scalar
     steps: Int[Array, ""]
     roots: Roots
 
@@ -51,85 +55,95 @@ def tolerance() -> float:
 
 
 def find_roots(
-    rows: Callable[[Scalar], Float[Array, " rows"]],
+    rows: Callable[[Scalar], Rows],
     periodic: Bool[np.ndarray, " rows"],
+    own: Scalar,
     slots: int,
     resolution: float,
 ) -> Roots:
     """The points where a row crosses zero or, if it is periodic, a whole number."""
-    tol, limit = tolerance(), int(24 / resolution) + 60 * (slots + 1)
+    tol, limit = tolerance(), int(200 / resolution) + 60 * slots
+    witness = _look(rows, periodic, own)
 
     def step(state: _March) -> _March:
-        t, clear, roots = state.trial, state.clear, state.roots
-        values, slopes = jax.jvp(rows, (t,), (jnp.ones_like(t),))
-        cells, ahead, behind = _look(values, slopes, periodic)
-        changed = jnp.abs(cells - state.cells) > 0  # Never for NaN, which the first cells are.
-        crossed = jnp.any(changed)
+        old, new = state.clear, _look(rows, periodic, state.trial)
+        length = new.t - old.t
+        leaps = jnp.abs(new.cells - old.cells)  # NaN before the first point, which is no change.
+        changed, skipped = leaps > 0, jnp.any(periodic & (leaps > 1))
+        crossed, behind = jnp.any(changed), jnp.where(changed, new.behind, jnp.inf)
+        # A root is found once it is fenced in. With one row, Newton's word for it will do.
+        alone = len(periodic) == 1 and (behind[0] < tol) & ~skipped
+        found = crossed & ((length <= 4 * tol) | alone)
+        turned = (old.slopes * new.slopes < 0) & (jnp.minimum(old.ahead, new.behind) < 2 * length)
+        doubt = ~crossed & jnp.any(turned) & (length > resolution / 32)
+        advance = found | ~(crossed | doubt)
 
-        nearest = jnp.where(crossed, jnp.where(changed, behind, jnp.inf), ahead)
-        distance = jnp.min(nearest)
-        here = _Guess(distance, t + jnp.where(crossed, -distance, distance), jnp.argmin(nearest))
-        farthest = jnp.max(jnp.where(changed, behind, 0))
-        tight = t - clear <= 4 * tol
-        skipped = jnp.any(periodic & (jnp.abs(cells - state.cells) > 1))
-        found = crossed & (tight | ((farthest < tol) & ~skipped))
+        passed = advance & (old.t + 2 * tol < own) & (own < new.t - 6 * tol)
+        missed = passed & jnp.any(jnp.abs(witness.cells - old.cells) > 0)
+        roots = _record(state.roots, found, old, new, changed, periodic)
+        roots = roots._replace(failed=roots.failed | missed)
+        clear = jax.tree.map(lambda a, b: jnp.where(advance, a, b), new, old)
+        beyond = jnp.where(new.t >= state.beyond, jnp.inf, state.beyond)
+        beyond = jnp.where(crossed & ~found, new.t, jnp.where(doubt, state.beyond, beyond))
 
-        # On a flat piece only the point before the root can tell where it is.
-        use_here = here.distance <= jnp.where(tight, state.guess.distance, jnp.inf)
-        best = jax.tree.map(lambda a, b: jnp.where(use_here, a, b), here, state.guess)
-        flat = jnp.any(changed & ~periodic & (cells * state.cells == 0))
-        located = best.distance <= 8 * tol
-        place = jnp.where(located, best.place, t)
-        slot = found & (jnp.arange(slots) == roots.count)
-        roots = Roots(
-            jnp.where(slot, place, roots.place),
-            jnp.where(slot, jnp.where(flat, jnp.where(use_here, t, clear), place), roots.anchor),
-            jnp.where(slot, jnp.where(located, best.row, -1), roots.row),
-            roots.count + found,
-            roots.failed | (found & ~located & (jnp.abs(t) < 4.5)),
-        )
-
-        advance = ~crossed | found
-        clear = jnp.where(advance, t, clear)
-        beyond = jnp.where(advance, jnp.where(t >= state.beyond, jnp.inf, state.beyond), t)
-        stride = resolution * jnp.maximum(1, jnp.abs(t) / 2)
-        forward = t + jnp.minimum(jnp.min(ahead) + tol / 2, stride)
+        longest = jnp.where(jnp.any(turned), jnp.inf, 1.5 * state.longest)
+        longest = jnp.where(doubt, length / 2, longest)
+        stride = jnp.minimum(resolution * (1 + jnp.abs(clear.t) / 2), longest)
+        forward = clear.t + jnp.minimum(jnp.min(clear.ahead) + tol / 2, stride)
         # A row that jumped because another crossed foresees nothing. Then close in on the other.
-        plausible = jnp.max(jnp.where(changed & (behind < t - clear), behind, -1))
-        back = jnp.where(plausible < tol, t - 3 * tol, t - plausible + tol / 2)
-        aim = jnp.where(advance, forward, jnp.where((plausible < 0) | skipped, clear, back))
-        inside = (aim > clear) & (aim < beyond) & ((state.steps % 8 < 7) | jnp.isinf(beyond))
-        trial = jnp.where(inside, aim, (clear + beyond) / 2)
-        trial = jnp.where(beyond - clear <= 4 * tol, beyond, jnp.minimum(trial, REACH))
-        guess = jax.tree.map(lambda a, b: jnp.where(crossed, a, b), state.guess, here)
-        guess = guess._replace(distance=jnp.where(found, jnp.inf, guess.distance))
-        cells = jnp.where(advance, cells, state.cells)
-        return _March(clear, cells, guess, beyond, trial, state.steps + 1, roots)
+        plausible = jnp.max(jnp.where(behind < length, behind, -1))
+        back = new.t - jnp.where(plausible < 2 * tol, 3 * tol, plausible - tol / 2)
+        aim = jnp.where(
+            crossed & ~found, jnp.where((plausible < 0) | skipped, old.t, back), forward
+        )
+        inside = (aim > clear.t) & (aim < beyond) & ((state.steps % 8 < 7) | jnp.isinf(beyond))
+        trial = jnp.where(inside, aim, (clear.t + beyond) / 2)
+        trial = jnp.where(beyond - clear.t <= 4 * tol, beyond, jnp.minimum(trial, REACH))
+        return _March(clear, beyond, trial, longest, state.steps + 1, roots)
 
     def going(state: _March) -> Array:
-        return (state.clear < REACH) & (state.steps < limit) & (state.roots.count <= slots)
+        return (state.clear.t < REACH) & (state.steps < limit) & (state.roots.count <= slots)
 
     far, zero, start = jnp.full(slots, REACH), jnp.zeros((), int), jnp.asarray(-REACH, float)
     infinity, unknown = jnp.asarray(jnp.inf, float), jnp.full(len(periodic), jnp.nan)
     roots = Roots(far, far, jnp.full(slots, -1), zero, jnp.asarray(False))
-    state = _March(start, unknown, _Guess(infinity, start, zero), infinity, start, zero, roots)
+    state = _March(_View(start, *[unknown] * 4), infinity, start, infinity, zero, roots)
     state = jax.lax.while_loop(going, step, state)
     return state.roots._replace(failed=state.roots.failed | (state.steps >= limit))
 
 
-def _look(values: Array, slopes: Array, periodic: np.ndarray) -> tuple[Array, Array, Array]:
-    """Each row's cell, and Newton's distances to the cell's ends, ahead and behind."""
+def _record(
+    roots: Roots, found: Array, old: _View, new: _View, changed: Array, periodic: np.ndarray
+) -> Roots:
+    """Add the root between two close points. On a flat piece only the other can tell where it is."""
+    before, after = (jnp.where(changed, distance, jnp.inf) for distance in (old.ahead, new.behind))
+    distances = jnp.minimum(before, after)
+    from_old, row = jnp.min(before) < jnp.min(after), jnp.argmin(distances)
+    located = jnp.min(distances) <= 8 * tolerance()
+    place = jnp.where(from_old, old.t + jnp.min(before), new.t - jnp.min(after))
+    place = jnp.where(located, place, new.t)
+    flat = jnp.any(changed & ~periodic & (old.cells * new.cells == 0))
+    anchor = jnp.where(flat, jnp.where(from_old, old.t, new.t), place)
+    slot = found & (jnp.arange(len(roots.place)) == roots.count)
+    return Roots(
+        jnp.where(slot, place, roots.place),
+        jnp.where(slot, anchor, roots.anchor),
+        jnp.where(slot, jnp.where(located, row, -1), roots.row),
+        roots.count + found,
+        # Far out, rounding makes steps of the inputs' tails, where there is no probability left.
+        roots.failed | (found & ~located & (jnp.abs(new.t) < 4.5)),
+    )
+
+
+def _look(rows: Callable[[Scalar], Rows], periodic: np.ndarray, t: Scalar) -> _View:
+    values, slopes = jax.jvp(rows, (t,), (jnp.ones_like(t),))
     # A point that is exactly on a root counts as past it, unless it is on a flat piece.
     cells, up, down = jnp.sign(jnp.where(values == 0, slopes, values)), -values, values
     if periodic.any():
         cells = jnp.where(periodic, jnp.floor(values), cells)
-        up, down = (
-            jnp.where(periodic, cells + 1 - values, up),
-            jnp.where(periodic, values - cells, down),
-        )
-
-    def distance(rise: Array, fall: Array) -> Array:
-        steps = jnp.where(slopes > 0, rise, fall) / jnp.abs(slopes)
-        return jnp.where(steps >= 0, steps, jnp.inf)
-
-    return cells, jnp.where(values == 0, jnp.inf, distance(up, down)), distance(down, up)
+        up = jnp.where(periodic, cells + 1 - values, up)
+        down = jnp.where(periodic, values - cells, down)
+    pace = 1 / jnp.abs(slopes)
+    ahead, behind = (jnp.where(slopes > 0, a, b) * pace for a, b in ((up, down), (down, up)))
+    ahead = jnp.where((ahead > 0) | (periodic & (ahead == 0)), ahead, jnp.inf)
+    return _View(t, cells, slopes, ahead, jnp.where(behind >= 0, behind, jnp.inf))

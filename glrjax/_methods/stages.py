@@ -18,10 +18,11 @@ from .._errors import Fault
 from .._switches import CutPath, Params, Pattern, Point, State, Switches, TooDense, jacobian_pattern
 from .base import Direction, along
 from .blocks import Blocks, components, each, table, take
-from .nearby import Run, finite, gaps, weight
+from .nearby import Run, finite, gaps
 from .solving import Jacobian, Rows, hold_near
 from .transport import Move
 
+SPANS = 8
 _MAX_STATE = 64
 _MAX_ROWS = 64
 
@@ -85,8 +86,19 @@ class Stages:
             "to its flag, as in `done | (state > limit)`.",
             "retry",
         )
-        total = weight(basis, slopes, blocks.gather(z), shift)
-        return Move(blocks.scatter(shift), total, {fault: jnp.any(stalled)})
+        weights = jnp.sum(basis * slopes, axis=(0, 1)) - jnp.sum(blocks.gather(z) * shift, axis=0)
+        move = Move(blocks.scatter(shift), weights.sum(), {fault: jnp.any(stalled)})
+        if not self.spans:
+            return move
+        span = np.minimum(np.arange(len(weights)) * SPANS // steps, SPANS)
+        return move._replace(
+            spans=(span[None] == np.arange(SPANS)[:, None]).astype(z.dtype) @ weights
+        )
+
+    @property
+    def spans(self) -> bool:
+        """Whether each stretch of the path can have a baseline of its own."""
+        return self.path.causal and self.path.state_size > 0 and self.path.steps >= SPANS
 
 
 def _recur(factors: Float[Array, "state state steps"], offsets: State) -> State:

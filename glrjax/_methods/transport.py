@@ -12,7 +12,6 @@ so a higher order is the same step taken again, with a field that also holds the
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._errors import Faults, merge
@@ -21,13 +20,19 @@ from .base import Direction, along
 
 
 class Move(NamedTuple):
-    """The inputs move by `shift + scale * axis`. Only `scale` and `weight` depend on `at`."""
+    """The inputs move by `shift + scale * axis`. Only `scale` and `weight` depend on `at`.
+
+    `spans` are uncorrelated parts of the weight, each of mean zero. `offset`, made from them, is
+    taken off the term.
+    """
 
     shift: Point | None
     weight: Float[Array, ""]
     faults: Faults
     scale: Float[Array, ""] | None = None
     axis: Point | None = None
+    spans: Float[Array, " spans"] | None = None
+    offset: Float[Array, " outputs"] | float = 0.0
 
 
 Integrand = Callable[[Params, Point], tuple[Float[Array, " outputs"], Faults]]
@@ -50,21 +55,6 @@ def _step(h: Integrand, field: Field, direction: Direction) -> Integrand:
             (value, faults), (change, _) = along(h, params, direction, (point, move.shift))
         if move.scale is not None:
             change += move.scale * along(h, params, {}, (point, move.axis))[1][0]
-        return change + value * move.weight, merge(faults, move.faults)
+        return change + value * move.weight - move.offset, merge(faults, move.faults)
 
     return derivative
-
-
-def fit_baseline(
-    values: Float[Array, "runs outputs"],
-    terms: Float[Array, "runs outputs"],
-    controls: Float[Array, "runs outputs"],
-) -> Float[Array, " outputs"]:
-    """The `b` within the range of `values` for which `terms - b * controls` varies least."""
-    usable = jnp.isfinite(terms) & jnp.isfinite(controls)
-    terms, controls = jnp.where(usable, terms, 0), jnp.where(usable, controls, 0)
-    size = jnp.max(jnp.abs(controls), axis=0, keepdims=True)
-    controls = controls / jnp.where(size > 0, size, 1)
-    b = jnp.sum(terms * controls, axis=0) / (jnp.sum(controls**2, axis=0) * size[0])
-    b = jnp.clip(jnp.where(size[0] > 0, b, values.mean(axis=0)), values.min(0), values.max(0))
-    return jnp.where(jnp.isfinite(b), b, 0)

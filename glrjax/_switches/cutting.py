@@ -50,6 +50,12 @@ class CutPath:
         self.steps = max((loop.length for loop in loops), default=0)
         self._loops = [loop for loop in loops if loop.length == self.steps]
 
+        # Whether a later step can reach back to an earlier one's switch, by way of a decision.
+        outcomes = flow.after(var for loop in self._loops for var in loop.outputs)
+        outcomes &= flow.before(self._graph.outputs)
+        decisions = (var for node in block if not node.quiet for var in node.outputs)
+        self.causal = not any(var in outcomes and not var.is_float for var in decisions)
+
         carries = [(loop, carry) for loop in self._loops for carry in loop.carries]
         smooth = flow.after(inputs[: switches.point + 1], smoothly=True)
         smooth &= flow.before(self._graph.outputs, smoothly=True)

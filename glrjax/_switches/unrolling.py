@@ -311,7 +311,7 @@ class _Unroller:
             self.define(var, self.fresh(var))
         for first, c in zip(firsts, loop.carries, strict=True):
             parts = first, body.cells(c.entering), body.cells(c.leaving), self.cells(c.last)
-            carries += map(Carry, *(cells.flat for cells in parts))
+            carries += map(Carry, *(np.ravel(cells) for cells in parts))
         for outer, inner in loop.stacked:
             stacked += zip(self.cells(outer).flat, body.cells(inner).flat, strict=True)
         self.out.block.append(

@@ -1,0 +1,22 @@
+"""Stopwatches."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def once(fn: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(fn())
+    return time.perf_counter() - start
+
+
+def warm(fn: Callable[[], Any], seconds: float = 0.5) -> float:
+    """The least time of at least three calls, after one that compiles."""
+    once(fn)
+    times = [once(fn) for _ in range(3)]
+    while sum(times) < seconds:
+        times.append(once(fn))
+    return min(times)
