@@ -94,6 +94,7 @@ def row(case: Case) -> tuple[float, ...]:
             * error[0]
             / (seconds * errors[0])
         )
+    case = case._replace(fn=case.fastest or case.fn)
     return first, seconds, plain_bump(case) / ours, sobol_bump(case) / ours, by_hand
 
 

@@ -23,6 +23,7 @@ class Case(NamedTuple):
     theta: list[float]
     truth: list[float]
     by_hand: Callable[[np.random.Generator, int], float] | None = None
+    fastest: Callable | None = None  # How the rivals write `fn`, if there is a faster way.
 
 
 def normals(*shape: int) -> tuple[Any, Callable]:
@@ -66,7 +67,9 @@ def barrier(fn: Callable, dates: int) -> Case:
         12: [-0.010058, -0.229185, -15.0120, 0.214780],
         252: [-0.022029, -0.183818, -13.8124, 0.182596],
     }
-    return Case(fn, *normals(dates), [100.0, 100.0, 0.2, 120.0], truth.get(dates, []), delta)
+    return Case(
+        fn, *normals(dates), [100.0, 100.0, 0.2, 120.0], truth.get(dates, []), delta, barrier_scan
+    )
 
 
 RATES, LOSSES = np.arange(1, 11) / 10, np.arange(10, 0, -1) / 10

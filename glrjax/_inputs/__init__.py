@@ -7,7 +7,7 @@ from .continuous import Exponential, LogNormal, Normal, Uniform, Weibull
 from .discrete import Bernoulli, Categorical, Geometric
 from .foreign import as_input, is_input
 from .gamma import Beta, Gamma, StudentT
-from .gaussian import normal_tails
+from .gaussian import normal_quantile, normal_tails
 from .multivariate import GaussianCopula, MultivariateNormal
 from .numerics import SMOOTH_SCOPE, smooth
 from .poisson import Poisson
@@ -38,6 +38,7 @@ __all__ = [
     "Weibull",
     "as_input",
     "is_input",
+    "normal_quantile",
     "normal_scores",
     "normal_tails",
     "smooth",

@@ -1,17 +1,20 @@
 """The default: whichever right method should reach a given accuracy soonest."""
 
+import numpy as np
+
 from .base import AbstractMethod, Attempt, Wrt
 from .glr import GLR
 from .localized import Localized
 from .model import Model
 from .search import Search
 
-_FEW_ROOTS = 3
+_FEW_JUMPS = 3
 _SMALL_GRID = 8
+_SHORT_LOOP = 64
 
 
 class Automatic(AbstractMethod):
-    """`GLR` with `phi=`. Otherwise stages, then conditioning, then one localized stage."""
+    """`GLR` with `phi=`. Otherwise conditioning if few jumps move, then `Localized`."""
 
     def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
         if model.phi is not None:
@@ -21,24 +24,21 @@ class Automatic(AbstractMethod):
         attempts = [attempt._replace(reason=option.reason) for attempt, option in options]
         conditioning = _conditioning(model, wrt, options[-1][1].noisy)
         if conditioning is not None:
-            stages_first = options[0][1].staged or (model.grid > _SMALL_GRID and len(options) > 1)
-            attempts.insert(int(stages_first), conditioning)
+            # Stages keep a long loop, or a large grid, within a few times the simulation's cost.
+            costly = model.grid > _SMALL_GRID or model.program.longest_loop > _SHORT_LOOP
+            attempts.insert(int(costly and options[0][1].staged), conditioning)
         return attempts
 
 
 def _conditioning(model: Model, wrt: Wrt, last_resort: bool) -> Attempt | None:
-    """Conditioning costs a search for each point of a grid, and quadrature unless the outcome is
-    flat between roots. Those are worth paying only as a last resort."""
-    if len(wrt) > 1 or model.layout.size < 2:
+    # A search for each point of a large grid is worth it only if Localized would be noisy.
+    if len(wrt) > 1 or model.layout.size < 2 or (model.grid > _SMALL_GRID and not last_resort):
         return None
-    search = Search(model, wrt)
-    jumps, periodic = int(search.moving.sum()), search.switches.rows(lambda site: site.periodic)
-    direct = model.program.piecewise_constant or wrt == ("at",)
-    cheap = direct and model.grid <= _SMALL_GRID
-    if not 0 < jumps <= _FEW_ROOTS or periodic.any() or not (cheap or last_resort):
+    search = Search(model, wrt, quick=True)
+    periodic = search.switches.rows(lambda site: site.periodic)
+    if not 0 < search.moving.sum() <= _FEW_JUMPS or periodic.any():
         return None
-    # Jumps that do not move are crossed too, and one may be crossed more than once.
-    slots = min(int(search.switches.rows(lambda site: site.jumps).sum()), 2 * _FEW_ROOTS)
-    slots += 2 if direct else slots + 2
+    # Switches that do not move are crossed too, and one may be crossed more than once.
+    slots = int(np.clip(search.switches.size + 1, 3, 2 * _FEW_JUMPS + 1))
     reason = "few jumps move, and the pilot found a direction that crosses them squarely"
-    return search.attempt(slots, picky=True)._replace(reason=reason)
+    return search.attempt(slots)._replace(reason=reason)

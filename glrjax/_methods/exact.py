@@ -152,9 +152,13 @@ def _least_move(
     rows, inputs, _ = jacobian.shape
     if rows == inputs == 1:
         return hold_exactly(jacobian, -rates)
-    if rows >= inputs:
-        # The solution is then unique as a rule, and columns of one size keep it accurate.
+    if rows > 1:
+        # One long column makes all the rows look parallel. If the solution is unique, bring the
+        # columns to one size. If not, only shorten the long ones: a short one would move too far.
         lengths = jnp.sum((jacobian * metric[None]) ** 2, axis=0)
+        safe = jnp.where(lengths > 0, lengths, 1)
+        usual = jnp.mean(jnp.where(lengths > 0, safe**0.125, 0), axis=0, keepdims=True) ** 8
+        lengths += 0 if rows >= inputs else 16 * usual
         metric = metric * jax.lax.rsqrt(jnp.where(lengths > 0, lengths, 1))
     shift, unmet = hold_exactly(jacobian * metric[None], -rates)
     return shift * metric, unmet

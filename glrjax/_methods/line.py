@@ -11,9 +11,13 @@ from jax.scipy.special import erfc
 from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
+from .._inputs import normal_quantile, normal_tails
 from .._switches import Point
 from .blocks import each
 from .roots import REACH, Roots, Scalar, tolerance
+
+# Points on a line, and their weights in an expectation over a standard normal position.
+Rule = tuple[Float[Array, " nodes"], Float[Array, " nodes"]]
 
 _CELLS = (-5.0, -3.0, -1.5, 0.0, 1.5, 3.0, 5.0)
 
@@ -44,13 +48,30 @@ def _midpoints(roots: Roots) -> Float[Array, " slots+1"]:
     return jnp.clip(0, edges[:-1] + margin, edges[1:] - margin)
 
 
-def nodes(roots: Roots, constant: bool) -> tuple[Float[Array, " nodes"], Float[Array, " nodes"]]:
-    """Points and weights for a standard normal expectation of what is smooth between the roots."""
-    if constant:
-        edges = _edges(roots.place)
-        tail = jnp.where(jnp.abs(edges) < REACH, erfc(jnp.abs(edges) / 2**0.5) / 2, 0)
-        above = (edges > 0).astype(edges.dtype)
-        return _midpoints(roots), jnp.diff(above) + jnp.diff((1 - 2 * above) * tail)
+def _masses(roots: Roots) -> tuple[Float[Array, " slots+2"], Float[Array, " slots+1"]]:
+    """The probability beyond each edge, away from the centre, and that of each piece."""
+    edges = _edges(roots.place)
+    tail = jnp.where(jnp.abs(edges) < REACH, erfc(jnp.abs(edges) / 2**0.5) / 2, 0)
+    above = (edges > 0).astype(edges.dtype)
+    return tail, jnp.diff(above) + jnp.diff((1 - 2 * above) * tail)
+
+
+def by_cdf(roots: Roots, own: Scalar) -> Rule:
+    """Exact for what is constant between the roots."""
+    return _midpoints(roots), _masses(roots)[1]
+
+
+def by_strata(roots: Roots, own: Scalar) -> Rule:
+    """One point in each piece, at the same quantile as the run's own: cheap, and unbiased."""
+    edges, (tail, masses) = _edges(roots.place), _masses(roots)
+    u, uc = normal_tails(own)
+    below = jnp.where(edges > 0, 1 - tail, tail)[:-1] + u * masses
+    above = jnp.where(edges > 0, tail, 1 - tail)[1:] + uc * masses
+    return jnp.clip(normal_quantile(below, above), edges[:-1], edges[1:]), masses
+
+
+def by_quadrature(roots: Roots, own: Scalar) -> Rule:
+    """Gauss-Legendre, for what is smooth between the roots."""
     edges = _edges(jnp.sort(jnp.concatenate([roots.place, jnp.asarray(_CELLS)])))
     order = 6 if edges.dtype == jnp.float32 else 10
     x, w = (a.astype(edges.dtype)[None] for a in np.polynomial.legendre.leggauss(order))
@@ -59,13 +80,10 @@ def nodes(roots: Roots, constant: bool) -> tuple[Float[Array, " nodes"], Float[A
     return points, (half * w).ravel() * norm.pdf(points)
 
 
-def integrate(
-    fn: Callable[[Scalar], Array], roots: Roots, constant: bool
-) -> Float[Array, " outputs"]:
-    points, weights = nodes(roots, constant)
-    # The far tails weigh nothing, and a model may overflow there.
-    values = jax.vmap(fn)(jnp.where(weights > 0, points, points[jnp.argmax(weights)]))
-    return jnp.sum(weights[:, None] * values, axis=0)
+def integrate(fn: Callable[[Scalar], Array], rule: Rule, own: Scalar) -> Float[Array, " outputs"]:
+    points, weights = rule
+    # An empty piece lies far out, where a model may overflow.
+    return jnp.sum(weights[:, None] * jax.vmap(fn)(jnp.where(weights > 0, points, own)), axis=0)
 
 
 def jumps(

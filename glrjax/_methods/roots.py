@@ -67,6 +67,7 @@ def find_roots(
 
     def step(state: _March) -> _March:
         old, new = state.clear, _look(rows, periodic, state.trial)
+        new = jax.lax.optimization_barrier(new)
         length = new.t - old.t
         leaps = jnp.abs(new.cells - old.cells)  # NaN before the first point, which is no change.
         changed, skipped = leaps > 0, jnp.any(periodic & (leaps > 1))
@@ -77,6 +78,10 @@ def find_roots(
         turned = (old.slopes * new.slopes < 0) & (jnp.minimum(old.ahead, new.behind) < 2 * length)
         doubt = ~crossed & jnp.any(turned) & (length > resolution / 32)
         advance = found | ~(crossed | doubt)
+        # Every part of the state depends on these, and XLA would work them out anew for each.
+        crossed, found, doubt, advance = jax.lax.optimization_barrier(
+            (crossed, found, doubt, advance)
+        )
 
         passed = advance & (old.t + 2 * tol < own) & (own < new.t - 6 * tol)
         missed = passed & jnp.any(jnp.abs(witness.cells - old.cells) > 0)

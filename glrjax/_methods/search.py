@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._errors import NOT_FINITE, Fault, Faults, merge
 from .._switches import Params, Point, Program, Switches
 from .base import Attempt, Direction, Estimator, Term, Wrt, along, first, over, typical
-from .line import Line, choose_axis, flows, integrate, jumps
+from .line import Line, by_cdf, by_quadrature, by_strata, choose_axis, flows, integrate, jumps
 from .model import Model, Sample
 from .roots import Roots, Scalar, find_roots
 
@@ -33,12 +33,17 @@ class Search:
     wrt: Wrt
     place: int | None = None
     resolution: float = 1.0
+    quick: bool = False  # Sample between the roots, and give way unless the pilot is in favour.
 
     @functools.cached_property
     def switches(self) -> Switches:
-        # Quadrature is accurate only between the kinks.
-        quadrature = not self.model.program.piecewise_constant and self.wrt != ("at",)
-        return self.model.program.switches(kinks="bending" if quadrature else "none", form="folded")
+        """The jumps and, where they matter to an integral between the roots, the kinks."""
+        program = self.model.program
+        if not program.piecewise_constant and self.wrt != ("at",):
+            bent = program.switches(kinks="bending", form="folded")
+            if not self.quick or bent.rows(lambda site: not site.jumps).sum() <= 2:
+                return bent
+        return program.switches(kinks="none", form="folded")
 
     @functools.cached_property
     def moving(self) -> Bool[np.ndarray, " rows"]:
@@ -50,14 +55,14 @@ class Search:
         finer = dataclasses.replace(self, resolution=self.resolution / 8)
         return [self.attempt(few, inner=inner), finer.attempt(_MOST_ROOTS, inner=inner)]
 
-    def attempt(self, slots: int, *, inner: Attempt | None = None, picky: bool = False) -> Attempt:
-        """With room for `slots` roots. If `picky`, it gives way unless the pilot favours it."""
+    def attempt(self, slots: int, *, inner: Attempt | None = None) -> Attempt:
+        """With room for `slots` roots."""
 
         def prepare(params: Params, pilot: Sample) -> Estimator:
             axis, suits = self._axis(params, pilot)
             if inner is None:
                 term = self._of_model(params, pilot, axis, slots)
-                return Estimator(term, {_UNSUITED: picky & ~suits})
+                return Estimator(term, {_UNSUITED: self.quick & ~suits})
             estimator = inner.prepare(params, pilot)
             return estimator._replace(term=self._of_term(estimator.term, params, axis, slots))
 
@@ -125,11 +130,14 @@ class Search:
                 return change + (value - b) * score[1] if scored else change
 
             roots, faults = self._roots(switches, params, line, discrete, slots)
+            rule = (by_cdf if constant else by_strata if self.quick else by_quadrature)(
+                roots, line.own
+            )
             if not directions:
-                return integrate(h, roots, constant), faults
+                return integrate(h, rule, line.own), faults
             result = jnp.zeros(model.program.size)
             if self.wrt != ("at",):
-                result += integrate(inside, roots, constant)
+                result += integrate(inside, rule, line.own)
             if self.moving.any():
                 swept = flows(slopes_and_rates, roots)[:, None]
                 result += jnp.sum(jumps(h, roots, constant) * swept, axis=0)
@@ -175,6 +183,8 @@ class Search:
             def integrand(t: Scalar) -> Array:
                 return inner(sample.moved(line(t), axis != 0), directions)[0]
 
-            return integrate(integrand, roots, False), merge(inner(sample, generic)[1], faults)
+            return integrate(integrand, by_quadrature(roots, line.own), line.own), merge(
+                inner(sample, generic)[1], faults
+            )
 
         return term

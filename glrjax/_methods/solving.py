@@ -29,23 +29,6 @@ def _fold(step: Callable[[Any, Any], Any], start: Any, count: int) -> Any:
     return start
 
 
-def _sweep(jacobian: Jacobian, targets: Rows, gain: Callable[[Any, Array], Array]) -> Shift:
-    # Meet the rows one after another, as a Kalman filter takes observations. `free` is the
-    # freedom P that the rows so far have left, or J P when that is the smaller matrix.
-    count, inputs, _ = jacobian.shape
-    wide = count <= inputs
-    identity = jnp.eye(inputs, dtype=jacobian.dtype)[:, :, None] * jnp.ones_like(jacobian[:1])
-
-    def meet(state: tuple[Array, Array], k: Any) -> tuple[Array, Array]:
-        (shift, free), row = state, jacobian[k]
-        axis = free[k] if wide else times(free, row)
-        step = axis * gain(k, jnp.sum(row * axis, axis=0))[None]
-        shift = shift + step * (targets[k] - jnp.sum(row * shift, axis=0))[None]
-        return shift, free - (times(jacobian, axis) if wide else axis)[:, None] * step[None]
-
-    return _fold(meet, (jnp.zeros_like(jacobian[0]), jacobian if wide else identity), count)[0]
-
-
 def _sizes(*parts: Array) -> Rows:
     """A constant that brings each row to about 1. No solution depends on it."""
     size = jax.lax.stop_gradient(sum(jnp.abs(part).sum(axis=1) for part in parts))
@@ -65,10 +48,20 @@ def hold_near(jacobian: Jacobian, gaps: Rows, targets: Rows, share: Rows | None 
     jacobian, gaps = jacobian * scale[:, None], gaps * scale
     loose = slack(gaps, jnp.sum(jacobian**2, axis=1))
 
-    def gain(k: Any, free: Array) -> Array:
-        return 1 / (free + loose[k]) if share is None else share[k] / (share[k] * free + loose[k])
+    # Meet the rows one after another, as a Kalman filter takes observations. `free` is the
+    # freedom P that the rows so far have left, or J P when that is the smaller matrix.
+    count, inputs, _ = jacobian.shape
+    wide = count <= inputs
+    identity = jnp.eye(inputs, dtype=jacobian.dtype)[:, :, None] * jnp.ones_like(jacobian[:1])
 
-    return _sweep(jacobian, targets * scale, gain)
+    def meet(state: tuple[Array, Array], k: Any) -> tuple[Array, Array]:
+        (shift, free), row, part = state, jacobian[k], 1 if share is None else share[k]
+        axis = free[k] if wide else times(free, row)
+        step = axis * (part / (part * jnp.sum(row * axis, axis=0) + loose[k]))[None]
+        shift = shift + step * (targets[k] * scale[k] - jnp.sum(row * shift, axis=0))[None]
+        return shift, free - (times(jacobian, axis) if wide else axis)[:, None] * step[None]
+
+    return _fold(meet, (jnp.zeros_like(jacobian[0]), jacobian if wide else identity), count)[0]
 
 
 @smooth
@@ -80,11 +73,20 @@ def hold_exactly(jacobian: Jacobian, targets: Rows) -> tuple[Shift, Bool[Array, 
     size, eps = _sizes(jacobian), jnp.finfo(jacobian.dtype).eps
     unit = jacobian / size[:, None]
 
-    def gain(k: Any, free: Array) -> Array:
-        independent = free > 16 * eps * jnp.sum(unit[k] ** 2, axis=0)
-        return jnp.where(independent, 1 / jnp.where(independent, free, 1), 0)
+    # Modified Gram-Schmidt, with the targets carried along. A dependent row is passed over.
+    def meet(state: tuple[Array, Array, Array], k: Any) -> tuple[Array, Array, Array]:
+        shift, rows, left = state
+        length = jnp.sum(rows[k] ** 2, axis=0)
+        independent = length > (64 * eps) ** 2 * jnp.sum(unit[k] ** 2, axis=0)
+        step = rows[k] * jnp.where(independent, 1 / jnp.where(independent, length, 1), 0)[None]
+        shares = times(rows, step)
+        return (
+            shift + step * left[k][None],
+            rows - shares[:, None] * rows[k][None],
+            left - shares * left[k][None],
+        )
 
-    shift = _sweep(unit, targets / size, gain)
+    shift = _fold(meet, (jnp.zeros_like(unit[0]), unit, targets / size), len(unit))[0]
     reach = jnp.abs(jacobian).sum(axis=1) * jnp.abs(shift).max(axis=0, keepdims=True)
     miss = jnp.abs(times(jacobian, shift) - targets)
     return shift, miss > 16 * eps**0.5 * (reach + jnp.abs(targets))

@@ -75,7 +75,9 @@ class Binding:
                 f"{name} must return one scalar for this statistic, but returns shape {found}. "
                 "Return a single number, and make one statistic for each."
             )
-        return lambda params, x: flatten(bound(params, x))[0]
+        return lambda params, x: jnp.asarray(jax.tree.leaves(bound(params, x))[0], float).reshape(
+            ()
+        )
 
 
 def flatten(tree: PyTree) -> Float[Array, " outputs"]:

@@ -46,7 +46,7 @@ class Hoisted:
         made = graph.inputs + [var for node, _ in walk(block) for var in node.outputs]
         made += [var for node in block for var in node.outputs]
         sizes = [var.size for var in made if var in changing]
-        self.footprint = max(1, *sizes, len(sizes) // 32)
+        self.footprint = max(1, *sizes, len(sizes) // 128)
 
     def __call__(self, argument: PyTree) -> Any:
         results = self._body(*jax.tree.leaves(argument), *self._known.values())

@@ -72,13 +72,15 @@ class Lanes:
 
         start = [self._as(c.entering, c.first, values) for c in loop.carries]
         rows = [values[outer] for outer, _ in loop.sliced]
-        last, stacks = lax.scan(step, start, rows, length=loop.length, reverse=loop.reverse)
+        last, stacks = lax.scan(step, start, rows, loop.length, loop.reverse)
         values.update(zip(loop.outputs, [*last, *stacks], strict=True))
 
     def _apply(self, node: Node, values: Values) -> Sequence[Any]:
         op, params, shape = node.op, node.params, node.outputs[0].shape
         if op in POINTWISE:
             return node.apply(*(self._wide(var, values, shape) for var in node.inputs))
+        if op == "optimization_barrier":
+            return _stored([self._wide(var, values) for var in node.inputs])
         if isinstance(node, While):
             return self._while(node, values)
         if op == "bitcast_convert_type" and shape == node.inputs[0].shape:
@@ -119,6 +121,16 @@ class Lanes:
 
         start = [self._wide(var, values) for var in carried]
         return lax.while_loop(lambda state: state[0].any(), step, (test(*start)[0], start))[1]
+
+
+def _stored(arrays: list[Any]) -> list[Any]:
+    """A barrier to fusion that holds on a CPU too, where some versions of XLA drop the usual one."""
+    if jax.default_backend() != "cpu":
+        return lax.optimization_barrier(arrays)
+    probe = arrays[0].ravel()[0].astype(jnp.float32)
+    return lax.cond(
+        lax.abs(probe) != -1, lambda: arrays, lambda: [jnp.zeros_like(x) for x in arrays]
+    )
 
 
 def _suits_product(node: Node) -> bool:

@@ -99,6 +99,13 @@ class Program:
     def size(self) -> int:
         return self.graph.outputs[0].size
 
+    @property
+    def longest_loop(self) -> int:
+        loops = (
+            loop for node, around in walk(self.graph.block) for loop in around if not node.quiet
+        )
+        return max((loop.length for loop in loops), default=0)
+
     @functools.cached_property
     def piecewise_constant(self) -> bool:
         """Whether the result is constant, between switches, in the continuous draws."""

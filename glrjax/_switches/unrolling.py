@@ -175,6 +175,8 @@ class _Unroller:
                 self._spread(var, output.shape, range(len(var.shape))) for var in node.inputs
             ]
             return [_each(lambda *cells: self.out.elementwise(node, cells), *operands)]
+        if op == "optimization_barrier":
+            return self._barrier(node)
         if op == "broadcast_in_dim":
             return [self._spread(node.inputs[0], output.shape, node.params["broadcast_dimensions"])]
         if op in JOINS and node.inputs[0].size:
@@ -186,6 +188,11 @@ class _Unroller:
         shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in node.inputs)
         graph = to_graph(jax.make_jaxpr(fn)(*shapes), INLINED)
         return self._call(graph, [self.cells(var) for var in node.inputs], node.inputs)
+
+    def _barrier(self, node: Node) -> list[Cells]:
+        cells = [cell for var in node.inputs for cell in self.cells(var).flat]
+        outputs = iter(self.out.copy(Node(node.op, {}, cells, cells, node.apply), cells))
+        return [_each(lambda _: next(outputs), self.cells(var)) for var in node.inputs]
 
     def _stays_whole(self, node: Node) -> bool:
         """A chain of operations on a plain vector, like the inputs' transforms, gains nothing."""

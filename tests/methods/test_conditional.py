@@ -186,4 +186,4 @@ def test_baselines():
 
     up, down = (models.digital_price(models.DIGITAL | {"spot": spot}) for spot in (100.1, 99.9))
     assert delta(glr.Pathwise()) == 0
-    assert delta(glr.FiniteDifference(0.1)) == pytest.approx((up - down) / 0.2, abs=1e-3)
+    assert delta(glr.FiniteDifference(0.1)) == pytest.approx(float(up - down) / 0.2, abs=1e-3)

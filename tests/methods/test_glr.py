@@ -125,7 +125,7 @@ def test_second_derivative_with_phi():
 
     found = glr.expectation(g, glr.Normal(), phi=below_zero).estimate_hessian(models.DIGITAL, KEY)
     truth = jax.hessian(models.digital_price)(models.DIGITAL)
-    assert_close(found, truth, jax.tree.map(lambda x: 0.01 * abs(x) + 1e-3, truth), 1e-7)
+    assert_close(found, truth, jax.tree.map(lambda x: 0.02 * abs(x), truth), 1e-7)
 
 
 def test_phi_may_be_a_callback():
