@@ -123,7 +123,8 @@ def billion() -> Iterator[Row]:
 import jax, resource, time, glrjax as glr
 from benchmarks.cases import CASES
 case, start = CASES["digital"], time.perf_counter()
-found = glr.glr_grad(case.fn, case.inputs, n_samples=1e9)(jax.numpy.array(case.theta), jax.random.key(0))
+grad = glr.glr_grad(case.fn, case.inputs, n_samples=1e9)
+found = grad(jax.numpy.array(case.theta), jax.random.key(0))
 error, peak = abs(found[0].item() / case.truth[0] - 1), resource.getrusage(0).ru_maxrss / 1e6
 print(f"{time.perf_counter() - start:.0f} s, {peak:.2f} GB, {error:.0e}")
 """

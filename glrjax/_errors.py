@@ -40,9 +40,9 @@ class Fault:
 Faults = dict[Fault, Array]
 
 NOT_FINITE = Fault(
-    "The model, or its derivative, gave NaN or infinity in at least {count} samples. Look for a log, "
-    "root, power or division outside its domain. `jnp.where(ok, f(x), 0)` is the usual trap: the "
-    "branch not taken still sends its NaN into the derivative, so write "
+    "The model, or its derivative, gave NaN or infinity in at least {count} samples. Look for a "
+    "log, root, power or division outside its domain. `jnp.where(ok, f(x), 0)` is the usual trap: "
+    "the branch not taken still sends its NaN into the derivative, so write "
     "`jnp.where(ok, f(jnp.where(ok, x, safe)), 0)`.",
     "retry",
 )

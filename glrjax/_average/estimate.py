@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import PyTree
 from scipy import special
 
@@ -50,12 +51,16 @@ class Estimate(eqx.Module):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             values, errors = np.asarray(values), np.asarray(errors)
             for index in np.ndindex(values.shape):
-                yield name + (str(list(index)) if index else ""), values[index], errors[index]
+                yield (
+                    name + (str(list(index)) if index else ""),
+                    float(values[index]),
+                    float(errors[index]),
+                )
 
     def __repr__(self) -> str:
         concrete = jax.Array | np.ndarray | np.generic | float
         if any(
-            isinstance(x, jax.core.Tracer) or not isinstance(x, concrete)
+            isinstance(x, Tracer) or not isinstance(x, concrete)
             for x in jax.tree.leaves(opened(self))
         ):
             return f"Estimate(value={self.value}, stderr={self.stderr})"

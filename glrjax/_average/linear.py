@@ -68,7 +68,7 @@ def linear_mean(
         return array, merge(faults, {NOT_FINITE: ~jnp.isfinite(array).all()})
 
     if backwards is None or _size(vectors[backwards]) <= MOST_PER_RUN:
-        hoisted = Hoisted(one, example)
+        hoisted = Hoisted(one, example, runs=stream.n_samples)
 
         def by_run(bits: Bits, live: Array) -> tuple[Array, Faults]:
             arrays, faults = hoisted.on_lanes(bits.reshape(len(bits), live.size))
@@ -81,7 +81,7 @@ def linear_mean(
 
     def column(bits: Bits, live: Array) -> tuple[Array, Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, Faults]:
-            values, faults = Hoisted(lambda bits: fn(bits, vectors), example).on_lanes(bits)
+            values, faults = Hoisted(lambda bits: fn(bits, vectors), example, runs=0).on_lanes(bits)
             faults[NOT_FINITE] = (faults.get(NOT_FINITE, 0) > 0) | ~jnp.isfinite(values).all(axis=0)
             counts = {fault: jnp.sum(live & (count > 0)) for fault, count in faults.items()}
             return jnp.where(live[None], values, 0).sum(axis=1), counts
@@ -96,7 +96,7 @@ def linear_mean(
         return arrays, {fault: count.sum() for fault, count in counts.items()}
 
     others = math.prod(_size(v) for index, v in enumerate(vectors) if index != backwards)
-    footprint = Hoisted(lambda bits: fn(bits, vectors), example).footprint
+    footprint = Hoisted(lambda bits: fn(bits, vectors), example, runs=0).footprint
     size = stream.batch(footprint * others * copies)
     if stream.batch_size is None:  # Enough runs that the gradients' own size does not dominate.
         size = dataclasses.replace(stream, batch_size=max(size, 16 * stream.groups)).batch(1)
@@ -105,5 +105,5 @@ def linear_mean(
         jax.ShapeDtypeStruct((stream.dim, *shape), jnp.uint32),
         jax.ShapeDtypeStruct(shape, bool),
     )
-    batched = Hoisted(by_column, shapes, unroll=None)
+    batched = Hoisted(by_column, shapes, runs=None)
     return stream.mean(lambda *arguments: batched(arguments), size, stop)

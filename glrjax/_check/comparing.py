@@ -44,7 +44,7 @@ def with_localized(
 def with_differences(
     stat: Statistic, found: Estimate, theta: PyTree, key: PRNGKeyArray, args: tuple
 ) -> Iterator[str]:
-    """Central differences along one direction, at the smallest step that stands out of its noise."""
+    """Central differences along one direction, at the smallest step that is clear of noise."""
     floats, rest = partition(theta)
     direction = typical({"theta": floats}, "theta")["theta"]
     keys, ladder = jax.random.split(key, _KEYS), []

@@ -57,7 +57,7 @@ def probe(
     key, probes = jax.random.fold_in(typed_key(constants[-1]), 2), []
     for model, wrt, grid, attempt in moments.taken:
         if wrt or len(moments.taken) == 1:
-            middle = (1 if stat.point is None else stat.point.size) // 2
+            middle = stat._points // 2
             params = model.params | {name: values[middle] for name, values in grid.items()}
             terms = _terms(attempt, wrt, params, moments.pilot, key)
             sites, nearness = _switches(model, params, key)

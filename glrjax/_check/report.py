@@ -3,6 +3,8 @@
 import dataclasses
 import textwrap
 
+_BULLET = textwrap.TextWrapper(100, "  - ", "    ", break_long_words=False, break_on_hyphens=False)
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:
@@ -26,9 +28,5 @@ class Report:
         lines = []
         for title, items in vars(self).items():
             lines.append(f"{title.capitalize()}:" + " none found" * (not items))
-            indents = {"initial_indent": "  - ", "subsequent_indent": "    "}
-            lines += [
-                textwrap.fill(item, 100, break_long_words=False, break_on_hyphens=False, **indents)
-                for item in items
-            ]
+            lines += map(_BULLET.fill, items)
         return "\n".join(lines)

@@ -33,8 +33,8 @@ def weights(probe: Probe, name: str) -> Iterator[str]:
     error = w.std() / len(w) ** 0.5
     if abs(w.mean()) > 5 * error + 1e-4 * np.abs(probe.terms.values[:, -1]).mean():
         yield (
-            f"The weights of {name} should have mean zero, but have {w.mean():.3g} ± {error:.2g}, so "
-            "it is biased. A support may move unannounced, a probability may be 0 or 1, or an "
+            f"The weights of {name} should have mean zero, but have {w.mean():.3g} ± {error:.2g}, "
+            "so it is biased. A support may move unannounced, a probability may be 0 or 1, or an "
             "input's log_prob may not match its icdf. Check the inputs."
         )
     if "GLR" in probe.description and (index := _index_if_below(w, 1.1)):
@@ -67,8 +67,9 @@ def switches(probe: Probe, n_samples: int, biased: bool) -> Iterator[str]:
             )
         elif near * n_samples < 10 and "Conditional" not in probe.description:
             yield (
-                f"Too few samples come near the jump at {site.source}: about {near * n_samples:.0f} "
-                f"of {n_samples:,}. If it matters, raise n_samples or use method=glr.Conditional()."
+                f"Too few samples come near the jump at {site.source}: about "
+                f"{near * n_samples:.0f} of {n_samples:,}. If it matters, raise n_samples or use "
+                "method=glr.Conditional()."
             )
         if blind > 0.5 * near > 0:
             yield (

@@ -22,7 +22,8 @@ def components(pattern: Pattern) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarr
     """A label for each row and each input, equal for those that the pattern connects."""
     graph = sparse.block_array([[None, pattern], [pattern.T, None]])
     labels = csgraph.connected_components(graph, directed=False)[1]
-    return labels[: pattern.shape[0]], labels[pattern.shape[0] :]
+    rows = len(pattern.indptr) - 1
+    return labels[:rows], labels[rows:]
 
 
 def table(labels: Int[np.ndarray, " items"], count: int) -> Int[np.ndarray, "most count"]:

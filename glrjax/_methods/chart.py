@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.special import ndtri
 
@@ -23,6 +24,19 @@ class Anchor(NamedTuple):
     start: Point
     rest: Point
     discrete: list[Array]
+
+
+class Landmarks(NamedTuple):
+    """Each coordinate at its lower and upper face, then a little way in from each.
+
+    Faces are limits, so they are taken a hair inside the support. `spread` is the interquartile
+    range: the unit in which a move counts as short.
+    """
+
+    start: Float[Array, "4 inputs"]
+    rest: Float[Array, "4 inputs"]
+    density: Float[Array, "4 inputs"]
+    spread: Point
 
 
 class Chart:
@@ -40,12 +54,19 @@ class Chart:
         start = self._starts(params, sample.u, sample.uc, sample.z)
         return Anchor(start, sample.uc[: self.size], self.model.split(params, sample)[1])
 
-    def at_level(self, params: Params, u: float, uc: float) -> tuple[Point, Point, Point]:
-        """Every coordinate at its `u` quantile: the anchor's two parts, and the density there."""
-        rest = jnp.full(self.size, uc)
-        z = jnp.full(self.size, float(ndtri(u) if u < uc else -ndtri(uc)))
-        start = self._starts(params, jnp.full(self.size, u), rest, z)
-        return start, rest, jnp.exp(self._log_densities(params, start))
+    def landmarks(self, params: Params) -> Landmarks:
+        depth = 2.0**-22 if jnp.result_type(float) == jnp.float32 else 2.0**-48
+        tails = np.array([depth, depth**0.5, 0.25])
+        u = np.stack([tails, 1 - tails], axis=1).ravel()
+        uc = np.stack([1 - tails, tails], axis=1).ravel()
+        z = np.stack([ndtri(tails), -ndtri(tails)], axis=1).ravel()
+        u, uc, z = (
+            jnp.asarray(np.repeat(x[:, None], self.size, axis=1), float) for x in (u, uc, z)
+        )
+        start = jax.vmap(self._starts, (None, 0, 0, 0))(params, u, uc, z)
+        density = jnp.exp(jax.vmap(self._log_densities, (None, 0))(params, start[:4]))
+        density = jnp.minimum(density, jnp.finfo(density.dtype).max ** 0.5)
+        return jax.lax.stop_gradient(Landmarks(start[:4], uc[:4], density, start[5] - start[4]))
 
     def _log_densities(self, params: Params, x: Point) -> Point:
         logs = [

@@ -64,7 +64,7 @@ class Conditional(AbstractMethod):
         places = model.layout.select("on", self.on) if self.on else None
         if places is not None and len(places) > 1:
             raise ValueError(
-                f"on must pick one input, but it picks {len(places)}. Write it like `lambda x: x[0]`."
+                f"on must pick one input, but it picks {len(places)}. Write `lambda x: x[0]`."
             )
         if not model.layout.size or (places is not None and places[0] >= model.layout.size):
             raise ModelError(

@@ -1,8 +1,7 @@
 """The field of the papers: it holds some functions of the inputs fixed everywhere.
 
 With J their Jacobian in the pivots and r their rates of change, shift = -J^-1 r. Where the
-support of a pivot ends, the flow through that face, shift times density, adds a term. Faces are
-limits, so they are taken a hair inside the support.
+support of a pivot ends, the flow through that face, shift times density, adds a term.
 """
 
 import dataclasses
@@ -19,7 +18,7 @@ from .._inputs import smooth
 from .._switches import Params, Pattern, Point, TooDense, jacobian_pattern
 from .base import Direction, along
 from .blocks import Blocks, components, table, take
-from .chart import Anchor, Chart
+from .chart import Anchor, Chart, Landmarks
 from .solving import Jacobian, Rows, hold_exactly
 from .transport import Move
 
@@ -66,7 +65,7 @@ class ExactField:
         self.blocks = Blocks(table(rows, blocks), table(owners, blocks), chart.size)
 
     def _solve(
-        self, params: Params, offset: Point, anchor: Anchor, direction: Direction, metric: Array
+        self, params: Params, offset: Point, anchor: Anchor, direction: Direction, spread: Point
     ) -> tuple[Array, Bool[Array, "rows blocks"], Jacobian]:
         blocks = self.blocks
 
@@ -76,24 +75,19 @@ class ExactField:
         jacobian = blocks.jacobian(lambda offset: rows(params, offset), offset)[1]
         rates = along(lambda params: rows(params, offset), params, direction)[1]
         optional = np.append(self.held.optional, False)[blocks.rows]
-        return *_least_move(jacobian, rates, optional, metric), jacobian
-
-    def metric(self, params: Params) -> Float[Array, "inputs blocks"]:
-        """Each pivot's interquartile range: the unit in which a move counts as short."""
-        low, high = (self.chart.at_level(params, u, 1 - u)[0] for u in (0.25, 0.75))
-        return self.blocks.gather(high - low)
+        return *_least_move(jacobian, rates, optional, blocks.gather(spread)), jacobian
 
     def __call__(
         self,
         anchor: Anchor,
-        metric: Array,
+        spread: Point,
         signs: Callable[[tuple[int, ...]], Array],
         params: Params,
         offset: Point,
         direction: Direction,
     ) -> Move:
         def local(offset: Point) -> tuple[Any, Jacobian]:
-            shift, unmet, jacobian = self._solve(params, offset, anchor, direction, metric)
+            shift, unmet, jacobian = self._solve(params, offset, anchor, direction, spread)
             return (shift, unmet), jacobian
 
         (shift, unmet), basis, (slopes, _) = self.blocks.slopes(local, offset, signs)
@@ -115,32 +109,25 @@ class ExactField:
         params: Params,
         anchor: Anchor,
         direction: Direction,
-        metric: Array,
-        depth: float,
+        marks: Landmarks,
         face: Int[Array, ""],
     ) -> tuple[Float[Array, ""], Anchor]:
-        """The flow in through a face, at probability `depth` from it, and the run moved there.
+        """The flow in through a face, and the run moved there.
 
-        Faces 2i and 2i + 1 are the lower and upper ends of the i-th pivot.
+        Faces 2i and 2i + 1 are the lower and upper ends of the i-th pivot. Those from twice the
+        number of pivots on are the same again, a little way in.
         """
-        lower = self.chart.at_level(params, depth, 1 - depth)
-        upper = self.chart.at_level(params, 1 - depth, depth)
-        start, rest, density = (
-            jnp.where(face % 2, b, a) for a, b in zip(lower, upper, strict=True)
+        count = 2 * len(self.pivots)
+        mark = 2 * (face // count) + face % 2
+        here = jnp.arange(self.chart.size) == jnp.asarray(self.pivots)[face % count // 2]
+        start, rest = (
+            jnp.where(here, marks.start[mark], anchor.start),
+            jnp.where(here, marks.rest[mark], anchor.rest),
         )
-        here = jnp.arange(self.chart.size) == jnp.asarray(self.pivots)[face // 2]
-        moved = Anchor(
-            jnp.where(here, start, anchor.start),
-            jnp.where(here, rest, anchor.rest),
-            anchor.discrete,
-        )
-        shift, _, _ = self._solve(params, jnp.zeros_like(start), moved, direction, metric)
-        flow = jnp.sum(jnp.where(here, self.blocks.scatter(shift), 0) * _finite(density, here))
+        moved = Anchor(start, rest, anchor.discrete)
+        shift = self._solve(params, jnp.zeros_like(start), moved, direction, marks.spread)[0]
+        flow = jnp.sum(jnp.where(here, self.blocks.scatter(shift) * marks.density[mark], 0))
         return jnp.where(face % 2, -flow, flow), moved
-
-
-def _finite(density: Point, here: Bool[Array, " inputs"]) -> Point:
-    return jnp.where(here, jnp.minimum(density, jnp.finfo(density.dtype).max ** 0.5), 0)
 
 
 @smooth

@@ -6,23 +6,25 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import Fault, Faults, merge
 from .._switches import Params, Point
 from .base import Attempt, Direction, Estimator, Wrt, first, over, refuse_order, total, typical
-from .chart import Anchor
+from .chart import Anchor, Landmarks
 from .exact import ExactField
 from .model import Sample
 from .transport import transport
-from .tuning import fit_baseline
+from .tuning import Apart, Control, Recipe, Tuning, fit_baseline
 
 Outcome = Callable[[Params, Point, Anchor], Float[Array, " outputs"]]
 
 _INFINITE = Fault(
     "A face term is infinite: where the support of a moved input ends, the move times the density "
-    "grows without bound, as for a Weibull or gamma input of shape below 1. Choose other `pivots=`, "
-    "or a change of variable that vanishes there such as `x / at`, or use glr.Localized()."
+    "grows without bound, as for a Weibull or gamma input of shape below 1. Choose other "
+    "`pivots=`, or a change of variable that vanishes there such as `x / at`, or use "
+    "glr.Localized()."
 )
 _PRESENT = Fault("The face terms do not vanish.", "retry")
 _WILD = Fault(
@@ -54,59 +56,67 @@ class Exact:
         full = Attempt(f"{description}, with face terms", functools.partial(self._prepare, True))
         return [bare] if not pivots else [bare, full] if pivots > 2 else [full]
 
-    def _prepare(self, with_faces: bool, params: Params, pilot: Sample) -> Estimator:
-        chart, field = self.fields[0].chart, self.fields[-1]
-        metrics = [jax.lax.stop_gradient(field.metric(params)) for field in self.fields]
-        origin, count = jnp.zeros(chart.size), 2 * len(field.pivots)
+    def _derive(
+        self,
+        with_faces: bool,
+        params: Params,
+        marks: Landmarks,
+        sample: Sample,
+        directions: Sequence[Direction],
+        recipe: Recipe,
+    ) -> tuple[Array, Faults]:
+        field, chart = self.fields[-1], self.fields[-1].chart
+        anchor, count = chart.anchor(params, sample), 2 * len(field.pivots)
 
-        def derive(sample: Sample, directions: Sequence[Direction], mix: Callable) -> tuple:
-            def integrand(anchor: Anchor, orders: int) -> tuple[Array, Faults]:
-                def h(params: Params, offset: Point) -> tuple[Array, Faults]:
-                    value = self.outcome(params, offset, anchor)
-                    ones = jnp.ones_like(value)
-                    return mix(
-                        value, self.control(params, offset, anchor) if self.control else ones
-                    ), {}
-
-                fields = [
-                    functools.partial(f, anchor, metric, functools.partial(sample.signs, stream=k))
-                    for k, (f, metric) in enumerate(
-                        zip(self.fields[:orders], metrics, strict=False)
-                    )
-                ]
-                return transport(h, fields, directions[:orders])(params, origin)
-
-            def through(face: Array) -> Array:
-                flow, moved = field.flux(
-                    params, anchor, directions[-1], metrics[-1], _depth(), face
+        def integrand(anchor: Anchor, orders: int) -> tuple[Array, Faults]:
+            def h(params: Params, offset: Point) -> tuple[Array, Faults]:
+                value = self.outcome(params, offset, anchor)
+                control = (
+                    self.control(params, offset, anchor) if self.control else jnp.ones_like(value)
                 )
-                return flow * integrand(moved, len(directions) - 1)[0]
+                return recipe.mix(value, control), {}
 
-            anchor = chart.anchor(params, sample)
-            value, faults = integrand(anchor, len(directions))
-            if with_faces:
-                value += jax.vmap(through)(jnp.arange(count)).sum(axis=0)
-            elif count and not self.analytic:
-                # The pilot may have missed a rare regime. One face at random keeps this unbiased.
-                value += count * through((sample.noise % jnp.uint32(count)).astype(int))
-            return value, faults
+            fields = [
+                functools.partial(
+                    field, anchor, marks.spread, functools.partial(sample.signs, stream=k)
+                )
+                for k, field in enumerate(self.fields[:orders])
+            ]
+            return transport(h, fields, directions[:orders])(params, jnp.zeros(chart.size))
+
+        def through(face: Array) -> Array:
+            flow, moved = field.flux(params, anchor, directions[-1], marks, face)
+            return flow * integrand(moved, len(directions) - 1)[0]
+
+        value, faults = integrand(anchor, len(directions))
+        if with_faces:
+            value += jax.vmap(through)(np.arange(count)).sum(axis=0)
+        elif count and not self.analytic:
+            # The pilot may have missed a rare regime. One face at random keeps this unbiased.
+            value += count * through((sample.noise % jnp.uint32(count)).astype(int))
+        return value, faults
+
+    def _prepare(self, with_faces: bool, params: Params, pilot: Sample) -> Estimator:
+        chart, width = self.fields[0].chart, jnp.ones(())
+        marks = chart.landmarks(params)
+        derive = functools.partial(self._derive, with_faces, params, marks)
 
         def trial(sample: Sample) -> tuple:
             directions = [typical(params, name, sample) for name in self.wrt]
-            value = self.outcome(params, origin, chart.anchor(params, sample))
-            return value, *derive(sample, directions, lambda *pair: jnp.stack(pair))
+            value = self.outcome(params, jnp.zeros(chart.size), chart.anchor(params, sample))
+            parts = self._derive(
+                with_faces and self.baseline, params, marks, sample, directions, Apart(width)
+            )
+            return value, *parts
 
         values, terms, faults = over(pilot, trial)
-        faults = merge(self._inspect(with_faces, params, first(pilot, 64), metrics), total(faults))
-        faults[_WILD] = _has_no_mean(terms[:, 1, -1]) if len(self.wrt) == 1 else jnp.zeros((), bool)
-        b = self.baseline * self._baseline(values, terms[:, 0], terms[:, 1])
-
-        def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            return derive(sample, directions, lambda value, control: value - b * control)
-
-        def weight(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            return derive(sample, directions, lambda value, control: control)
-
+        faults = merge(self._inspect(with_faces, params, first(pilot, 64), marks), total(faults))
+        if len(self.wrt) == 1:
+            faults[_WILD] = _has_no_mean(terms[:, 1, -1])
+        b = self._baseline(values, terms[:, 0], terms[:, 1]) if self.baseline else jnp.zeros(())
+        term, weight = (
+            functools.partial(derive, recipe=r) for r in (Tuning(width, b), Control(width))
+        )
         return Estimator(term, faults, weight)
 
     def _baseline(self, values: Array, terms: Array, controls: Array) -> Array:
@@ -116,14 +126,12 @@ class Exact:
         # In a ratio take one side of the event whole: a little of a heavy-tailed other is too much.
         return jnp.round(b) if values.shape[1] > 1 else b
 
-    def _inspect(
-        self, with_faces: bool, params: Params, pilot: Sample, metrics: Sequence[Array]
-    ) -> Faults:
+    def _inspect(self, with_faces: bool, params: Params, pilot: Sample, marks: Landmarks) -> Faults:
         faults: Faults = {}
-        for order, (field, metric) in enumerate(zip(self.fields, metrics, strict=True)):
+        for order, field in enumerate(self.fields):
             if not len(field.pivots):
                 continue
-            near, far = _flows(field, metric, self.wrt[order], params, pilot)
+            near, far = _flows(field, marks, self.wrt[order], params, pilot)
             present = jnp.any(~(near <= 0.05 * far))
             faults = merge(faults, {_INFINITE: jnp.any(near > 1.3 * far)})
             if order < len(self.wrt) - 1:
@@ -139,25 +147,22 @@ class Exact:
         return faults
 
 
-def _depth() -> float:
-    return 2.0**-22 if jnp.result_type(float) == jnp.float32 else 2.0**-48
-
-
 def _flows(
-    field: ExactField, metric: Array, name: str, params: Params, pilot: Sample
+    field: ExactField, marks: Landmarks, name: str, params: Params, pilot: Sample
 ) -> Float[Array, "2 faces"]:
-    """The size of the flow through each face, next to it and a little way in."""
+    """The size of the flow through each face, and a little way in from it."""
 
-    def sizes(run: tuple[Sample, Array]) -> Array:
+    def size(run: tuple[Sample, Array]) -> Array:
         anchor, direction = field.chart.anchor(params, run[0]), typical(params, name, run[0])
-        depths = _depth(), _depth() ** 0.5
-        flows = [field.flux(params, anchor, direction, metric, d, run[1])[0] for d in depths]
-        return jnp.abs(jnp.stack(flows))
+        return jnp.abs(field.flux(params, anchor, direction, marks, run[1])[0])
 
-    count = 2 * len(field.pivots)
+    count = 4 * len(field.pivots)
     runs = jax.tree.map(lambda leaf: jnp.repeat(leaf, count, axis=0), pilot)
-    faces = jnp.arange(len(runs.noise)) % count
-    return over((runs, faces), sizes).reshape(-1, count, 2).sum(axis=0).T
+    return (
+        over((runs, jnp.arange(len(runs.noise)) % count), size)
+        .reshape(-1, 2, count // 2)
+        .sum(axis=0)
+    )
 
 
 def _has_no_mean(weights: Float[Array, " runs"]) -> Bool[Array, ""]:

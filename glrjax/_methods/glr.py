@@ -97,7 +97,7 @@ def _held(program: Program, switches: Switches, outputs: int, pivots: int, stric
     )
     unmet = (
         f"GLR cannot hold the {count} {what} with {pivots} movable input{'s' * (pivots != 1)}: in "
-        f"{{count}} samples there are more outputs than inputs to move, so the Jacobian is singular."
+        f"{{count}} samples the Jacobian is singular, with more outputs than inputs to move."
         if count > pivots
         else f"In {{count}} samples the Jacobian of the {what} in the pivots is singular where "
         "theta moves them, so no move of the pivots makes up for it."

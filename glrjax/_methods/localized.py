@@ -149,8 +149,8 @@ def _options(model: Model, wrt: Wrt, order: int) -> list[Option]:
     def binding(switches: Switches) -> np.ndarray:
         return switches.rows(lambda site: site.jumps or order > 0)
 
-    def moving(switches: Switches) -> int:
-        return np.sum(binding(switches) & switches.rows(lambda site: site.moved_by & {*names}))
+    def moving(switches: Switches) -> np.bool_:
+        return np.any(binding(switches) & switches.rows(lambda site: site.moved_by & {*names}))
 
     if not moving(plain):
         return [Option("the pathwise derivative", lambda *_: None, "no jump moves")]

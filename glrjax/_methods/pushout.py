@@ -82,7 +82,9 @@ class PushOut(AbstractMethod):
             anchor, origin = chart.anchor(params, sample), jnp.zeros(chart.size)
             params = params | {"at": model.level(params, chart.draw(params, origin, anchor))}
             direction, signs = {"at": jnp.ones(())}, functools.partial(sample.signs, stream=0)
-            shift = field(anchor, field.metric(params), signs, params, origin, direction).shift
+            shift = field(
+                anchor, chart.landmarks(params).spread, signs, params, origin, direction
+            ).shift
             drift = along(lambda p, x: jumps(p, x, anchor), params, direction, (origin, shift))[1]
             slopes = jax.jacrev(lambda x: jumps(params, x, anchor))(origin)
             reach = jnp.abs(slopes) @ jnp.abs(jnp.asarray(shift))

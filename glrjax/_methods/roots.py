@@ -22,12 +22,12 @@ Rows = Float[Array, " rows"]
 
 
 class Roots(NamedTuple):
-    """Roots in increasing order, padded with REACH. Row `row` is smooth at `anchor`, by its root."""
+    """In increasing order, padded with REACH. Row `row` is smooth at `anchor`, by its root."""
 
     place: Float[Array, " slots"]
     anchor: Float[Array, " slots"]
     row: Int[Array, " slots"]
-    count: Int[Array, ""]
+    found: Int[Array, ""]
     failed: Bool[Array, ""]
 
 
@@ -107,7 +107,7 @@ def find_roots(
         return _March(clear, beyond, trial, longest, state.steps + 1, roots)
 
     def going(state: _March) -> Array:
-        return (state.clear.t < REACH) & (state.steps < limit) & (state.roots.count <= slots)
+        return (state.clear.t < REACH) & (state.steps < limit) & (state.roots.found <= slots)
 
     far, zero, start = jnp.full(slots, REACH), jnp.zeros((), int), jnp.asarray(-REACH, float)
     infinity, unknown = jnp.asarray(jnp.inf, float), jnp.full(len(periodic), jnp.nan)
@@ -120,7 +120,7 @@ def find_roots(
 def _record(
     roots: Roots, found: Array, old: _View, new: _View, changed: Array, periodic: np.ndarray
 ) -> Roots:
-    """Add the root between two close points. On a flat piece only the other can tell where it is."""
+    """Add the root between two close points. If one is on a flat piece, the other locates it."""
     before, after = (jnp.where(changed, distance, jnp.inf) for distance in (old.ahead, new.behind))
     distances = jnp.minimum(before, after)
     from_old, row = jnp.min(before) < jnp.min(after), jnp.argmin(distances)
@@ -129,12 +129,12 @@ def _record(
     place = jnp.where(located, place, new.t)
     flat = jnp.any(changed & ~periodic & (old.cells * new.cells == 0))
     anchor = jnp.where(flat, jnp.where(from_old, old.t, new.t), place)
-    slot = found & (jnp.arange(len(roots.place)) == roots.count)
+    slot = found & (jnp.arange(len(roots.place)) == roots.found)
     return Roots(
         jnp.where(slot, place, roots.place),
         jnp.where(slot, anchor, roots.anchor),
         jnp.where(slot, jnp.where(located, row, -1), roots.row),
-        roots.count + found,
+        roots.found + found,
         # Far out, rounding makes steps of the inputs' tails, where there is no probability left.
         roots.failed | (found & ~located & (jnp.abs(new.t) < 4.5)),
     )

@@ -102,7 +102,7 @@ class Search:
             f"{switches.jump_lines}. Lower `resolution=`. {remedy}"
         )
         return roots, {
-            Fault(crowded, "retry"): roots.count > slots,
+            Fault(crowded, "retry"): roots.found > slots,
             Fault(failed, "retry"): roots.failed,
         }
 
@@ -147,7 +147,7 @@ class Search:
         return term
 
     def _stalls(self, params: Params, line: Line, discrete: PyTree) -> Faults:
-        """Whether, at the run's own point, a moving jump depends on other inputs but not the line."""
+        """Whether, at the run's own point, a moving jump depends on other inputs only."""
         z = line.z
         others = np.random.default_rng(0).uniform(1, 2, len(z)).astype(z.dtype)
         slopes, exposure = (

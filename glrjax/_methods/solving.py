@@ -29,9 +29,9 @@ def _fold(step: Callable[[Any, Any], Any], start: Any, count: int) -> Any:
     return start
 
 
-def _sizes(*parts: Array) -> Rows:
+def _sizes(jacobian: Jacobian, gaps: Rows | float = 0.0) -> Rows:
     """A constant that brings each row to about 1. No solution depends on it."""
-    size = jax.lax.stop_gradient(sum(jnp.abs(part).sum(axis=1) for part in parts))
+    size = jax.lax.stop_gradient(jnp.abs(jacobian).sum(axis=1) + jnp.abs(gaps))
     return jnp.where(size > jnp.finfo(size.dtype).tiny ** 0.75, size, jnp.inf)
 
 
@@ -44,7 +44,7 @@ def slack(gaps: Array, lengths: Array) -> Array:
 @smooth
 def hold_near(jacobian: Jacobian, gaps: Rows, targets: Rows, share: Rows | None = None) -> Shift:
     """J' (J J' + diag(gaps^2 / share))^-1 targets, which meets a row exactly at a gap of 0."""
-    scale = 1 / _sizes(jacobian, gaps[:, None])
+    scale = 1 / _sizes(jacobian, gaps)
     jacobian, gaps = jacobian * scale[:, None], gaps * scale
     loose = slack(gaps, jnp.sum(jacobian**2, axis=1))
 

@@ -29,7 +29,7 @@ _MAX_ROWS = 64
 
 @dataclasses.dataclass(frozen=True)
 class Stages:
-    """The first `path.steps` blocks are the steps. A `late` row belongs to the step before its own."""
+    """The first `path.steps` blocks are the steps. A `late` row belongs to the step before."""
 
     switches: Switches
     path: CutPath

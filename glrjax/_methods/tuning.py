@@ -17,6 +17,8 @@ from .model import Sample
 
 
 class Recipe(Protocol):
+    """Only a localized field has a use for the width."""
+
     @property
     def width(self) -> Float[Array, ""]: ...
 

@@ -117,7 +117,7 @@ class _Rest(eqx.Module):
         return closed(self.skeleton.filled(self.integers, jax.tree.leaves(floats)))
 
 
-def checked_key(key: Any) -> PRNGKeyArray | Array:
+def checked_key(key: Any) -> Any:
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     raw = isinstance(key, _ARRAYS) and not typed and key.dtype == np.uint32 and key.ndim == 1
     if not (raw or (typed and key.ndim == 0)):

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 from .._errors import Fault, Faults, ModelError
@@ -32,7 +33,7 @@ class Binding:
             )
         if not self.blank.layout.dim:
             raise ValueError(
-                f"inputs must hold a distribution, but is {inputs!r}. Pass one such as glr.Normal()."
+                f"inputs must hold a distribution, but is {inputs!r}. Pass one like glr.Normal()."
             )
 
     def model(
@@ -63,7 +64,7 @@ class Binding:
         closed, shapes = jax.make_jaxpr(run, return_shape=True)(self.params, self.blank.example)
         if any(jnp.issubdtype(s.dtype, jnp.complexfloating) for s in jax.tree.leaves(shapes)):
             raise TypeError(f"{name} must be real, but is complex. Return `(y.real, y.imag)`.")
-        sealed([const for const in closed.consts if isinstance(const, jax.core.Tracer)])
+        sealed([const for const in closed.consts if isinstance(const, Tracer)])
         return shapes
 
     def scalar(self, name: str, fn: Callable[..., PyTree]) -> Callable[[Params, PyTree], Array]:

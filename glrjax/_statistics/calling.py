@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
@@ -62,12 +63,12 @@ def settle(
 
     Under a trace nothing can be settled here, and there are no results.
     """
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((variables, constants))):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((variables, constants))):
         return [], None
     skip: frozenset[str] = frozenset()
     while True:
         results, tally = _compiled(static, request, finished, skip, variables, constants)
-        if isinstance(tally.counts, jax.core.Tracer):
+        if isinstance(tally.counts, Tracer):
             return [], None
         counts = np.asarray(tally.counts)
         faults = {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
@@ -113,7 +114,7 @@ _differentiable.defjvp(_jvp, symbolic_zeros=True)
 
 
 def _dense(tangent: Any) -> Array:
-    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
+    return jnp.zeros(tangent.shape, float) if isinstance(tangent, SymbolicZero) else tangent
 
 
 def _contract(name: str, tangent: PyTree, slopes: Array) -> Array:

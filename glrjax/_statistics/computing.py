@@ -69,9 +69,10 @@ def start(
     stat, binding = static.bound(variables, constants)
     parameters = sum(leaf.size for leaf in binding.params["theta"])
     order = max(wrt.count("theta") for wrt in request.orders)
-    points = 1 if stat.point is None else stat.point.size
     outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stat._shapes(binding)))
-    groups = n_groups(stat.options, points * outputs * parameters**order, parameters * (order > 0))
+    groups = n_groups(
+        stat.options, stat._points * outputs * parameters**order, parameters * (order > 0)
+    )
     groups = min(groups, stat._most_groups) if stat.options.sampler.replicates == 1 else groups
     if order and parameters > MOST_PER_RUN and not (request.errors or stat._reads_errors):
         groups = 1

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -90,7 +91,7 @@ class Distribution(Statistic):
         return SCALAR
 
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
-        model = below(binding, binding.scalar("fn", self.fn), np.size(self.point))
+        model = below(binding, binding.scalar("fn", self.fn), self._points)
         wrt = ("at",) * self.order + wrt
         at = _checked_points(moments, model, "The output of fn", self.point, "at" in wrt)
         mean = derivative_below(moments, model, wrt, at)
@@ -108,7 +109,7 @@ class ConditionalExpectation(Statistic):
 
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
         given = binding.scalar("given", self.given)
-        model = below(binding, given, np.size(self.point), binding.bind(self.fn))
+        model = below(binding, given, self._points, binding.bind(self.fn))
         at = _checked_points(moments, model, "`given`", self.point, True)
         subsets = [
             c for k in range(len(wrt) + 1) for c in itertools.combinations(range(len(wrt)), k)
@@ -144,7 +145,7 @@ class ConditionalExpectation(Statistic):
 
 def points(name: str, value: ArrayLike | list) -> Any:
     """`at` or `level` as a floating array, without a trip to the device if it is concrete."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
         return jnp.asarray(value, float)
     try:
         array = np.array(value, float) if value is not None else np.zeros(0)

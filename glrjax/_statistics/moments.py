@@ -114,8 +114,8 @@ def _backwards(model: Model, wrt: Wrt) -> int | None:
 
 def _over(grid: Grid | None, fn: Callable[[Params], tuple[Noisy, Faults]]) -> tuple[Noisy, Faults]:
     if grid and len(grid["at"]) > 1:
-        mean, faults = jax.vmap(fn, out_axes=(Noisy(0, 1), 0))(grid)  # pyright: ignore
-        return mean, merge(faults)
+        mean, faults = jax.vmap(fn)(grid)
+        return Noisy(mean.value, mean.deviations.swapaxes(0, 1)), merge(faults)
     mean, faults = fn({name: values[0] for name, values in (grid or {}).items()})
     return Noisy(mean.value[None], mean.deviations[:, None]), faults
 

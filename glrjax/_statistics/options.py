@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
@@ -48,10 +49,10 @@ class Options:
         )
 
 
-def count(name: str, value: object, least: int = 1) -> int:
+def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number, however it was typed."""
-    number = np.asarray(value).item() if getattr(value, "shape", None) == () else value
-    real = isinstance(number, numbers.Real) and not isinstance(number, bool)
+    number: Any = np.asarray(value).item() if getattr(value, "shape", None) == () else value
+    real = type(number) is not bool and isinstance(number, numbers.Real)
     if not (real and least <= float(number) <= _MOST_SAMPLES and float(number).is_integer()):
         raise ValueError(
             f"{name} must be a whole number from {least} to {_MOST_SAMPLES:,}, but is {value!r}. "

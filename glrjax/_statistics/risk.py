@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._average import MOST_RANKED, Noisy, lift
 from .._errors import Fault, ModelError
@@ -26,7 +26,7 @@ _AT_ATOM = (
 )
 _FLAT = Fault(
     "The density at {count} of the quantiles is within 3 standard errors of zero, and dividing by "
-    "it is not reliable. Raise n_samples, or optimize with glr.track_quantile, which needs no ratio.",
+    "it is not reliable. Raise n_samples, or use glr.track_quantile, which needs no ratio.",
     "warning",
 )
 
@@ -222,7 +222,7 @@ class CVaR(Statistic):
         return tail.finished(mean)
 
 
-def levels(level: ArrayLike | list) -> Float[Array, "..."]:
+def levels(level: ArrayLike | list) -> Any:
     array = points("level", level)
     if isinstance(array, np.ndarray) and not np.all((array > 0) & (array < 1)):
         raise ValueError(_OUTSIDE.format(level))

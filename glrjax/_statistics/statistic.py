@@ -51,6 +51,10 @@ class Statistic(eqx.Module):
         """The second derivative in theta with its standard error, shaped as by `jax.hessian`."""
         return call(self, Request((("theta", "theta"),), True), theta, key, args)[0]
 
+    @property
+    def _points(self) -> int:
+        return 1 if self.point is None else self.point.size
+
     def _with(self, **options: Any) -> Self:
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **options))
 

@@ -13,7 +13,6 @@ from .tracing import INLINED, to_graph
 from .unrolling import unrolled
 
 _PILOT_ELEMENTS = 2**19
-_UNROLLING = 4000  # The operations that it may add. Each takes about half a millisecond to compile.
 
 
 class Hoisted:
@@ -22,18 +21,19 @@ class Hoisted:
     XLA does not move work out of a loop on a CPU, and a quantile table or a network's forward
     pass can cost more than the batch that uses it.
 
+    If it is to be called on lanes for so many `runs`, it is unrolled as far as that pays: each
+    operation added takes about a millisecond to compile.
+
     Attributes:
         footprint: The elements in the largest array that one call makes.
     """
 
-    def __init__(
-        self, fn: Callable[[Any], Any], example: PyTree, *, unroll: int | None = _UNROLLING
-    ):
+    def __init__(self, fn: Callable[[Any], Any], example: PyTree, *, runs: int | None):
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
         self._structure = jax.tree.structure(shapes)
         graph = to_graph(closed, INLINED)
         graph = graph.computing(graph.outputs)
-        graph = graph if unroll is None else unrolled(graph, unroll)
+        graph = graph if runs is None else unrolled(graph, min(max(runs // 64, 200), 4000))
         changing = Flow(graph.block).after(graph.inputs)
         constant = [node for node in graph.block if not changing.intersection(node.inputs)]
         self._known, self._arguments = Values(), graph.inputs
@@ -63,7 +63,7 @@ def map_rows(fn: Callable[[Any], Any], rows: PyTree) -> Any:
     """`jax.vmap(fn)(rows)`, in as many pieces as keep its memory small."""
     count = len(jax.tree.leaves(rows)[0])
     example = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
-    hoisted, size = Hoisted(fn, example, unroll=200), count
+    hoisted, size = Hoisted(fn, example, runs=0), count
     while size % 2 == 0 and size > 16 and size * hoisted.footprint > _PILOT_ELEMENTS:
         size //= 2
 

@@ -98,7 +98,7 @@ class Builder:
     def reshape(self, var: Var, shape: tuple[int, ...]) -> Var:
         if var.shape == shape or var in self.uniform:
             return self.broadcast(var, shape, ())
-        apply = lambda x: [lax.reshape(x, shape)]  # noqa: E731
+        apply = _listed(lax.reshape, new_sizes=shape)
         return self.add("reshape", {"dimensions": None}, apply, [var], shape, var.dtype)
 
     def slice(self, var: Var, starts: tuple[int, ...], shape: tuple[int, ...]) -> Var:
@@ -115,7 +115,7 @@ class Builder:
             return parts[0]
         shape = list(parts[0].shape)
         shape[axis] = sum(part.shape[axis] for part in parts)
-        apply = lambda *xs: [lax.concatenate(xs, axis)]  # noqa: E731
+        apply = _listed(lambda *xs: lax.concatenate(xs, axis))
         return self.add(
             "concatenate", {"dimension": axis}, apply, parts, tuple(shape), parts[0].dtype
         )
@@ -138,6 +138,10 @@ class Builder:
         params = {} if op in _PRIMITIVES else node.params
         inputs = sorted(inputs, key=lambda var: var.number) if op in ("add", "mul") else inputs
         return self.add(op, params, node.apply, inputs, shape, dtype)
+
+
+def _listed(fn: Callable[..., Any], **params: Any) -> Callable[..., list]:
+    return lambda *operands: [fn(*operands, **params)]
 
 
 def _simplified(op: str, inputs: Sequence[Var], known: list) -> Var | None:

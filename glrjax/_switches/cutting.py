@@ -38,9 +38,10 @@ class CutPath:
         inputs = switches.graph.inputs
         block: Block = []
         for node in switches.graph.block:
-            cumulative = isinstance(node, Node) and node.op in CUMULATIVE
-            forward = cumulative and node.outputs[0].is_float and not node.params["reverse"]
-            block += _as_scan(node) if forward else [dataclasses.replace(node)]
+            if isinstance(node, Node) and node.op in CUMULATIVE and node.outputs[0].is_float:
+                block += _as_scan(node)
+            else:
+                block.append(dataclasses.replace(node))
         self._graph = Graph(inputs, block, switches.graph.outputs)
 
         flow = Flow(block)

@@ -26,9 +26,12 @@ def as_scan(node: Node, terms: Any) -> Any:
     axis, (update, start) = node.params["axis"], _UPDATES[node.op]
     terms = jnp.moveaxis(terms, axis, 0)
     first = jnp.full(terms.shape[1:], start, terms.dtype)
-    _, totals = lax.scan(
-        lambda a, b: (update(a, b),) * 2, first, terms, reverse=node.params["reverse"]
-    )
+
+    def step(total: Any, term: Any) -> tuple[Any, Any]:
+        total = update(total, term)
+        return total, total
+
+    totals = lax.scan(step, first, terms, reverse=node.params["reverse"])[1]
     return jnp.moveaxis(totals, 0, axis)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from .._inputs import SMOOTH_SCOPE
 from .primitives import STEPS
@@ -231,7 +232,7 @@ class Graph:
     def known(self, var: Var) -> np.ndarray | None:
         """The value of `var`, if it follows from concrete constants alone."""
         needed = Flow(self.block).before([var])
-        traced = any(isinstance(v.constant, jax.core.Tracer) for v in needed)
+        traced = any(isinstance(v.constant, Tracer) for v in needed)
         if traced or needed.intersection(self.inputs):
             return None
         part = Graph([], _keep(self.block, needed), [var])

@@ -124,7 +124,7 @@ class Lanes:
 
 
 def _stored(arrays: list[Any]) -> list[Any]:
-    """A barrier to fusion that holds on a CPU too, where some versions of XLA drop the usual one."""
+    """A barrier to fusion that holds on a CPU, where some versions of XLA drop the usual one."""
     if jax.default_backend() != "cpu":
         return lax.optimization_barrier(arrays)
     probe = arrays[0].ravel()[0].astype(jnp.float32)

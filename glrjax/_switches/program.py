@@ -168,6 +168,7 @@ class Program:
         targets += graph.outputs if kinks in ("bending", "all") else []
         bent = Flow(graph.block).before(targets, smoothly=True)
         signals = [s for s in signals if s.var.size and (s.jumps or bent & {*s.node.outputs})]
+        idle = {s.node for s in signals if not s.jumps and _idle_at_the_end(s, bent, {*targets})}
         if form == "spread":
             moved = editor.flow.after(graph.inputs[: self._point], smoothly=True)
             signals = [gated(editor, signal, moved) for signal in signals]
@@ -179,10 +180,14 @@ class Program:
             else dataclasses.replace(signal, var=editor.emit(signal.loops, _far_if_nan, signal.var))
             for signal in signals
         ]
-        return self._collect(editor, signals)
+        lifted = [editor.lift(signal) for signal in signals]
+        lifted = [
+            editor.emit((), lambda steps: steps[:-1], var) if signal.node in idle else var
+            for signal, var in zip(signals, lifted, strict=True)
+        ]
+        return self._collect(editor.graph.computing(lifted), signals)
 
-    def _collect(self, editor: Editor, signals: list[Signal]) -> Switches:
-        graph = editor.graph.computing([editor.lift(s) for s in signals])
+    def _collect(self, graph: Graph, signals: list[Signal]) -> Switches:
         flow = Flow(graph.block)
         leaves = list(zip(self._names, graph.inputs, strict=False))
         moved = {
@@ -208,6 +213,16 @@ class Program:
                 "Write fn for a single run, and leave the repetitions to n_samples."
             )
         return switches
+
+
+def _idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:
+    """Whether a kink in a loop matters to later steps only, so that its last does not."""
+    if len(kink.loops) != 1 or (loop := kink.loops[0]).reverse or loop.length < 2:
+        return False
+    reached = Flow(loop.body).after(kink.node.outputs, smoothly=True)
+    exits = loop.stacked + [(c.last, c.leaving) for c in loop.carries]
+    leaves = any(inner in reached and outer in bent for outer, inner in exits)
+    return not leaves and not reached & targets
 
 
 def _far_if_nan(signal: Array) -> Array:

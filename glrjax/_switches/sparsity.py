@@ -47,7 +47,7 @@ def _take(pattern: Pattern, rows: np.ndarray) -> Pattern:
 def _union(pattern: Pattern, groups: np.ndarray) -> Pattern:
     """For each row of `groups`, the union of the pattern's rows that it lists."""
     starts = np.arange(len(groups) + 1) * groups.shape[1]
-    shape = (len(groups), pattern.shape[0])
+    shape = (len(groups), len(pattern.indptr) - 1)
     return Pattern(Pattern((np.ones(groups.size, bool), groups.ravel(), starts), shape) @ pattern)
 
 

@@ -70,10 +70,9 @@ def _from_loop(editor: Editor, loops: Loops, var: Var) -> list[Var]:
     """If `var` is read off a `max` or `min` in a loop: its varying operands, read off alike."""
     node = editor.producer.get(var)
     if node and node.op in ("slice", "squeeze", "dynamic_slice"):
+        apply = node.apply
         return [
-            editor.emit(
-                loops, lambda *operands: node.apply(*operands)[0], operand, *node.inputs[1:]
-            )
+            editor.emit(loops, lambda *operands: apply(*operands)[0], operand, *node.inputs[1:])
             for operand in _from_loop(editor, loops, node.inputs[0])
         ]
     loop, inner = editor.stacks.get(var) or editor.lasts.get(var) or (None, var)

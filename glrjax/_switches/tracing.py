@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import Literal
 
 from .._inputs import SMOOTH_SCOPE
@@ -72,7 +73,7 @@ def _var(aval: Any, constant: Any = None) -> Var:
 
 def _plain(constant: Any) -> Any:
     """A constant as a NumPy array, unless it is traced, large or a key."""
-    opaque = isinstance(constant, jax.core.Tracer) or jnp.size(constant) > 10_000
+    opaque = isinstance(constant, Tracer) or jnp.size(constant) > 10_000
     opaque = opaque or jnp.issubdtype(jnp.result_type(constant), jax.dtypes.extended)
     return constant if opaque else np.asarray(constant)
 
@@ -100,7 +101,9 @@ def _inline(closed: Any, inputs: Sequence[Var], block: Block, context: Context) 
 
     def read(atom: Any) -> Var:
         if isinstance(atom, Literal):
-            return _var(atom.aval, np.asarray(atom.val, atom.aval.dtype))
+            var = _var(atom.aval)
+            var.constant = np.asarray(atom.val, var.dtype)
+            return var
         return names[atom]
 
     for equation in jaxpr.eqns:
@@ -118,6 +121,8 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
     else:
         inside = dataclasses.replace(context, source=outer.source)
 
+    if op == "reshape" and inputs[0].shape == params["new_sizes"] and not params["dimensions"]:
+        return inputs
     # A quantile table is long, and no draw enters it: it is cheaper to carry about unopened.
     table = op == "jit" and context.quiet and params["name"] == "tabulate"
     if op in _CALLS and not table:

@@ -7,7 +7,8 @@ An array becomes a NumPy array of cells: one variable for each index along the s
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -209,8 +210,8 @@ class _Unroller:
         return [self.cells(var) for var in graph.outputs]
 
     def _spread(self, var: Var, shape: tuple[int, ...], axes: Sequence[int]) -> Cells:
-        lengths = np.ones(len(shape), int)
-        lengths[list(axes)] = var.shape
+        mine = dict(zip(axes, var.shape, strict=True))
+        lengths = [mine.get(axis, 1) for axis in range(len(shape))]
         cells = self.cells(var).reshape(self.grid(lengths))
         if self.long(shape) != self.long(var.shape):
             cells = _each(lambda cell: self.fit(cell, lengths, shape), cells)
@@ -225,7 +226,7 @@ class _Unroller:
         apply = functools.partial(_reduced, node.op, inner)
 
         def total(column: int) -> Var:
-            cell = self.out.join(JOINS[node.op], cells[:, column])
+            cell = self.out.join(JOINS[node.op], list(cells[:, column]))
             if inner and self.out.uniform.get(cell) == 0:
                 return self.out.full(0, self.long(output.shape), var.dtype)
             shape = self.long(output.shape)
@@ -294,7 +295,7 @@ class _Unroller:
     def _inside(
         self, pairs: Sequence[tuple[Var, Var]]
     ) -> tuple["_Unroller", list[tuple[Var, Var]]]:
-        """An unroller for a loop's body, which is handed these variables both whole and in cells."""
+        """An unroller for a loop's body, handed these variables both whole and in cells."""
         body, handed = _Unroller(self.limit, self.out.room, self.changing), []
         for outer, inner in pairs:
             whole = self.whole(outer)
@@ -342,17 +343,17 @@ class _Unroller:
         for var in loop.outputs:
             self.define(var, self.fresh(var))
         lasts = [cell for var in loop.outputs for cell in self.cells(var).flat]
-        self.out.block.append(While.of(*graphs, outside + firsts, lasts))
+        self.out.block.append(While.of(graphs[0], graphs[1], outside + firsts, lasts))
 
 
 def _concrete(var: Var) -> bool:
     return isinstance(var.constant, np.ndarray)
 
 
-def _each(fn: object, *arrays: np.ndarray) -> Cells:
+def _each(fn: Callable[..., Any], *arrays: np.ndarray) -> Cells:
     result = np.empty(arrays[0].shape, object)
     for index in np.ndindex(result.shape):
-        result[index] = fn(*(array[index] for array in arrays))  # pyright: ignore
+        result[index] = fn(*(array[index] for array in arrays))
     return result
 
 
