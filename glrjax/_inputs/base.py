@@ -114,6 +114,10 @@ class AbstractDistribution(AbstractInput):
         """`icdf(u)`, given also uc = 1 - u. To differentiate it, move both."""
         return self.icdf(u)
 
+    def impossible(self) -> Array:
+        """The probabilities that are exactly zero, with their derivatives. No score sees those."""
+        return jnp.zeros(())
+
     def from_normal(self, z: Array) -> Array:
         """`icdf(Phi(z))`."""
         return self.from_uniform(*smooth(normal_tails)(floating(z)))

@@ -34,6 +34,9 @@ class Bernoulli(AbstractTwoTailed):
         u, uc, p = aligned(u, uc, self.probs)
         return jnp.where(p < 0.5, uc < p, u > 1 - p).astype(int)
 
+    def impossible(self) -> Array:
+        return jnp.where(self.probs == 0, self.probs, jnp.where(self.probs == 1, 1 - self.probs, 0))
+
     def cdf(self, x: ArrayLike) -> Array:
         x, p = aligned(x, self.probs)
         return jnp.where(x < 0, 0.0, jnp.where(x < 1, 1 - p, 1.0))
@@ -71,6 +74,9 @@ class Categorical(AbstractTwoTailed):
 
     def from_uniform(self, u: Array, uc: Array) -> Array:
         return search(self._masses(), u, uc)
+
+    def impossible(self) -> Array:
+        return jnp.where(self.probs == 0, self.probs, 0)
 
     def cdf(self, x: ArrayLike) -> Array:
         (x,), last = aligned(x), self.probs.shape[-1] - 1
@@ -113,6 +119,9 @@ class Geometric(AbstractTwoTailed):
         u, uc, p = aligned(u, uc, self.probs)
         trials = jnp.where(p == 1, 1.0, jnp.ceil(log_tail(uc, u) / jnp.log1p(-p)))
         return jnp.clip(trials, 1, _LARGEST_COUNT).astype(int)
+
+    def impossible(self) -> Array:
+        return jnp.where(self.probs == 1, 1 - self.probs, 0)
 
     def cdf(self, x: ArrayLike) -> Array:
         x, p = aligned(x, self.probs)

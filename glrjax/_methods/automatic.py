@@ -6,10 +6,10 @@ from .base import AbstractMethod, Attempt, Wrt
 from .glr import GLR
 from .localized import Localized
 from .model import Model
+from .planning import SMALL_GRID, plans
 from .search import Search
 
 _FEW_JUMPS = 3
-_SMALL_GRID = 8
 _SHORT_LOOP = 64
 
 
@@ -20,19 +20,22 @@ class Automatic(AbstractMethod):
         if model.phi is not None:
             reason = "`phi` is only evaluated, so its jumps are unknown"
             return [attempt._replace(reason=reason) for attempt in GLR().derivative(model, wrt)]
-        options = Localized().options(model, wrt)
-        attempts = [attempt._replace(reason=option.reason) for attempt, option in options]
-        conditioning = _conditioning(model, wrt, options[-1][1].noisy)
+        localized = plans(model, wrt)
+        attempts = [
+            Localized().attempt(model, wrt, plan)._replace(reason=plan[0].reason)
+            for plan in localized
+        ]
+        conditioning = _conditioning(model, wrt, localized[-1][0].noisy)
         if conditioning is not None:
             # Stages keep a long loop, or a large grid, within a few times the simulation's cost.
-            costly = model.grid > _SMALL_GRID or model.program.longest_loop > _SHORT_LOOP
-            attempts.insert(int(costly and options[0][1].staged), conditioning)
+            costly = model.grid > SMALL_GRID or model.program.longest_loop > _SHORT_LOOP
+            attempts.insert(int(costly and localized[0][0].staged), conditioning)
         return attempts
 
 
 def _conditioning(model: Model, wrt: Wrt, last_resort: bool) -> Attempt | None:
     # A search for each point of a large grid is worth it only if Localized would be noisy.
-    if len(wrt) > 1 or model.layout.size < 2 or (model.grid > _SMALL_GRID and not last_resort):
+    if len(wrt) > 1 or model.layout.size < 2 or (model.grid > SMALL_GRID and not last_resort):
         return None
     search = Search(model, wrt, quick=True)
     periodic = search.switches.rows(lambda site: site.periodic)

@@ -84,6 +84,11 @@ def typical(params: Params, name: str, sample: Sample | None = None) -> Directio
     return {name: jax.tree.unflatten(structure, tangents)}
 
 
+def generic(point: Array) -> np.ndarray:
+    """A direction along which nothing that depends on the point stands still."""
+    return np.random.default_rng(0).uniform(1, 2, len(point)).astype(point.dtype)
+
+
 def first(pilot: Sample, count: int) -> Sample:
     return jax.tree.map(lambda leaf: leaf[:count], pilot)
 

@@ -120,13 +120,17 @@ class ExactField:
         count = 2 * len(self.pivots)
         mark = 2 * (face // count) + face % 2
         here = jnp.arange(self.chart.size) == jnp.asarray(self.pivots)[face % count // 2]
-        start, rest = (
-            jnp.where(here, marks.start[mark], anchor.start),
-            jnp.where(here, marks.rest[mark], anchor.rest),
-        )
-        moved = Anchor(start, rest, anchor.discrete)
-        shift = self._solve(params, jnp.zeros_like(start), moved, direction, marks.spread)[0]
-        flow = jnp.sum(jnp.where(here, self.blocks.scatter(shift) * marks.density[mark], 0))
+        start = jnp.where(here, marks.start[mark], anchor.start)
+        moved = Anchor(start, jnp.where(here, marks.rest[mark], anchor.rest), anchor.discrete)
+        density, origin = jnp.where(here, marks.density[mark], 0), jnp.zeros_like(start)
+
+        # Far out in a heavy tail a model may overflow. With no density left there, nothing flows.
+        sizes = jnp.abs(self.held.rows(params, origin, moved))
+        empty = jnp.sum(density * marks.spread) < 1e-5
+        lost = empty & ~jnp.all(sizes < jnp.finfo(sizes.dtype).max ** 0.5)
+        moved = jax.tree.map(lambda own, there: jnp.where(lost, own, there), anchor, moved)
+        shift = self._solve(params, origin, moved, direction, marks.spread)[0]
+        flow = jnp.sum(jnp.where(here & ~lost, self.blocks.scatter(shift) * density, 0))
         return jnp.where(face % 2, -flow, flow), moved
 
 

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._errors import Fault
 from .._switches import Params, Point, Switches
-from .base import Direction, along
+from .base import Direction, along, generic
 from .blocks import Blocks
 from .solving import Jacobian, Rows, hold_near, slack
 from .transport import Move
 
 NEAREST = 4
+_STALLED = Fault("In {count} samples the last step does not move the output.", "retry")
 
 
 class Run(NamedTuple):
@@ -68,7 +69,12 @@ def hold_all(switches: Switches, params: Params, z: Point, direction: Direction,
 
 
 def hold_threshold_last(
-    switches: Switches, params: Params, z: Point, direction: Direction, run: Run
+    switches: Switches,
+    params: Params,
+    z: Point,
+    direction: Direction,
+    run: Run,
+    inputs: Int[np.ndarray, " moved"] | None = None,
 ) -> Move:
     """`hold_all` when one row alone depends on `at`, arranged so that a grid shares the work.
 
@@ -76,7 +82,7 @@ def hold_threshold_last(
     is what the other rows leave free of a. Only the scalar `scale` depends on `at`.
     """
     last = switches.rows(lambda site: "at" in site.moved_by)
-    blocks = Blocks.single(switches.size, np.arange(len(z)), len(z))
+    blocks = Blocks.single(switches.size, np.arange(len(z)) if inputs is None else inputs, len(z))
     periodic = switches.rows(lambda site: site.periodic)[~last, None]
     origin = params | {"at": jnp.zeros(())}
 
@@ -92,7 +98,7 @@ def hold_threshold_last(
         rates = along(lambda params: rows(params, z), origin, direction)[1]
         values, rates, jacobian = finite(values, rates, jacobian)
         size = jax.lax.stop_gradient(jnp.abs(jacobian[-1]).sum())
-        size = jnp.where(size > jnp.finfo(z.dtype).tiny ** 0.25, size, 1)
+        size = jnp.where(size > jnp.finfo(z.dtype).tiny ** 0.35, size, 1)
         others, a = jacobian[:-1], jacobian[-1] / size
         rest, axis = jnp.zeros_like(a), a
         if len(others):
@@ -101,11 +107,8 @@ def hold_threshold_last(
             rest, bound = jax.vmap(lambda target: hold_near(others, near, -target))(targets)
             axis = a + bound
         miss = -rates[-1, 0] / size - jnp.sum(a * rest)
-        return (
-            rest,
-            axis,
-            (values[-1, 0], size, miss, jnp.sum(a * axis), jnp.sum(a * a)),
-        ), jacobian
+        scalars = values[-1, 0], size, miss, jnp.sum(a * axis), jnp.sum(a * a)
+        return (rest, axis, scalars), jacobian
 
     def scale(level: Array, size: Array, miss: Array, free: Array, length: Array) -> Array:
         return miss / (free + slack((level - params["at"]) * (1 / size) * (1 / run.width), length))
@@ -113,11 +116,14 @@ def hold_threshold_last(
     (rest, axis, scalars), basis, slopes = blocks.slopes(local, z, run.signs)
     shares = jnp.sum(basis * axis[None], axis=(1, 2))
     amount, change = jax.jvp(scale, scalars, tuple(jnp.sum(shares * s) for s in slopes[2]))
-    total = change + amount * weight(basis, slopes[1], z[:, None], axis)
+    total, faults = change + amount * weight(basis, slopes[1], blocks.gather(z), axis), {}
+    if inputs is not None:
+        exposure = jax.jvp(lambda z: rows(origin, z), (z,), (generic(z),))[1][-1, 0]
+        faults[_STALLED] = (scalars[-1] == 0) & (exposure != 0)
     if switches.size == 1 or "at" in direction:
-        return Move(None, total, {}, amount, axis[:, 0])
-    total += weight(basis, slopes[0], z[:, None], rest)
-    return Move(rest[:, 0], total, {}, amount, axis[:, 0])
+        return Move(None, total, faults, amount, blocks.scatter(axis))
+    total += weight(basis, slopes[0], blocks.gather(z), rest)
+    return Move(blocks.scatter(rest), total, faults, amount, blocks.scatter(axis))
 
 
 def hold_nearest(

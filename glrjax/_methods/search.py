@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._errors import NOT_FINITE, Fault, Faults, merge
 from .._switches import Params, Point, Program, Switches
-from .base import Attempt, Direction, Estimator, Term, Wrt, along, first, over, typical
+from .base import Attempt, Direction, Estimator, Term, Wrt, along, first, generic, over, typical
 from .line import Line, by_cdf, by_quadrature, by_strata, choose_axis, flows, integrate, jumps
 from .model import Model, Sample
 from .roots import Roots, Scalar, find_roots
@@ -149,10 +149,9 @@ class Search:
     def _stalls(self, params: Params, line: Line, discrete: PyTree) -> Faults:
         """Whether, at the run's own point, a moving jump depends on other inputs only."""
         z = line.z
-        others = np.random.default_rng(0).uniform(1, 2, len(z)).astype(z.dtype)
         slopes, exposure = (
             jax.jvp(lambda z: self.switches(params, z, discrete), (z,), (tangent,))[1]
-            for tangent in (line.axis, others)
+            for tangent in (line.axis, generic(z))
         )
         direction = typical(params, self.wrt[0])
         values, rates = along(lambda p: self.switches(p, z, discrete), params, direction)
@@ -168,9 +167,9 @@ class Search:
 
     def _of_term(self, inner: Term, params: Params, axis: Point, slots: int) -> Term:
         """The inner estimator is itself read as a program, to find where it jumps or bends."""
-        generic = [typical(params, name) for name in self.wrt]
+        fixed = [typical(params, name) for name in self.wrt]
         switches = Program(
-            lambda _, z, sample: inner(sample.moved(z, axis != 0), generic)[0],
+            lambda _, z, sample: inner(sample.moved(z, axis != 0), fixed)[0],
             {},
             axis,
             self.model.example,
@@ -184,7 +183,7 @@ class Search:
                 return inner(sample.moved(line(t), axis != 0), directions)[0]
 
             return integrate(integrand, by_quadrature(roots, line.own), line.own), merge(
-                inner(sample, generic)[1], faults
+                inner(sample, fixed)[1], faults
             )
 
         return term

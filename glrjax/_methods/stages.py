@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .._errors import Fault
 from .._switches import CutPath, Params, Pattern, Point, State, Switches, TooDense, jacobian_pattern
-from .base import Direction, along
+from .base import Direction, along, generic
 from .blocks import Blocks, components, each, table, take
 from .nearby import Run, finite, gaps
 from .solving import Jacobian, Rows, hold_near
@@ -75,10 +75,9 @@ class Stages:
         shift, basis, slopes = blocks.slopes(local, z, run.signs)
 
         # A row that its own inputs cannot move, though others do, is not held by this field.
-        shared = np.random.default_rng(0).uniform(1, 2, len(z)) * (blocks.axes.sum(axis=0) == 0)
+        shared = generic(z) * (blocks.axes.sum(axis=0) == 0)
         if shared.any():
-            tangent = shared.astype(z.dtype)
-            exposure += jnp.abs(jax.jvp(lambda z: cut(params, z, state)[0], (z,), (tangent,))[1])
+            exposure += jnp.abs(jax.jvp(lambda z: cut(params, z, state)[0], (z,), (shared,))[1])
         stalled = jnp.all(jacobian == 0, axis=1) & (exposure > 0) & self.binding[blocks.rows]
         fault = Fault(
             f"In {{count}} samples a switch does not depend on the inputs of its own step, among "

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._average import MOST_PER_RUN, Noisy, Ranked, Stream, linear_mean
 from .._errors import Fault, Faults, merge, occurred
-from .._methods import Attempt, Model, Sample, Wrt, typical
+from .._methods import Attempt, Model, Sample, Wrt, along, typical
 from .._samplers import MonteCarlo
 from .._switches import Params
 from .options import Options
@@ -20,6 +20,12 @@ Grid = dict[str, Array]
 
 # The attempts already found wanting, or None to have the compiled code try each in turn.
 Skip = frozenset[str] | None
+
+
+_IMPOSSIBLE = Fault(
+    "theta moves a probability that is exactly 0 or 1. No run draws the outcome that it would make "
+    "possible, so its derivative cannot be estimated. Keep the probability strictly inside (0, 1)."
+)
 
 
 def n_groups(options: Options, elements: int, parameters: int) -> int:
@@ -69,6 +75,8 @@ class Moments:
     def mean(self, model: Model, wrt: Wrt, grid: Grid | None = None) -> Noisy:
         """A derivative of the model's mean, with axes (grid, outputs, one for each order)."""
         attempts = self.options.method.plan(model, wrt)
+        if "theta" in wrt and model.scored:
+            self.flag(_IMPOSSIBLE, _moves_the_impossible(model))
         labels = [f"{len(self.taken)}: {index}" for index in range(len(attempts))]
         left = [(a, b) for a, b in zip(attempts, labels, strict=True) if b not in (self.skip or ())]
         self.taken.append((model, wrt, grid or {}, left[0][0]))
@@ -103,6 +111,14 @@ class Moments:
             None if last else occurred(merge(faults), "retry"),
         )
         return mean, merge(faults, more)
+
+
+def _moves_the_impossible(model: Model) -> Bool[Array, ""]:
+    def masses(params: Params) -> list[Array]:
+        return [part.law.impossible() for part in model.draws(params).discrete]
+
+    rates = along(masses, model.params, typical(model.params, "theta"))[1]
+    return jnp.stack([jnp.any(rate != 0) for rate in rates]).any()
 
 
 def _backwards(model: Model, wrt: Wrt) -> int | None:

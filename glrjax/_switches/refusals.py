@@ -23,17 +23,15 @@ def refuse_unreadable(graph: Graph, params: list[Var], draws: list[Var]) -> None
         if (unknown and varying & {*node.inputs}) or (opaque and moved & {*node.inputs}):
             raise ModelError(_explain(node))
 
-    for source in (node for node in nodes if node.op.startswith(("random_", "threefry", "rng_"))):
-        tainted = flow.after(source.outputs)
-        for node in nodes:
-            operands = set(node.inputs)
-            if operands & tainted and operands & moved and _jumps(node):
-                raise ModelError(
-                    f"fn draws its own numbers with jax.random at {source.source}, and they reach "
-                    f"a jump that theta moves at {node.source}. Such draws cannot be moved with "
-                    "it. Declare them in `inputs`, for example as glr.Normal(shape=...), and "
-                    "read them from x."
-                )
+    random = [node for node in nodes if node.op.startswith(("random_", "threefry", "rng_"))]
+    jumps = (node for node in nodes if moved.intersection(node.inputs) and _jumps(node))
+    if random and (jump := next(jumps, None)):
+        raise ModelError(
+            f"fn draws its own numbers with jax.random at {random[0].source}, and theta moves a "
+            f"jump at {jump.source}. Such draws are the same in every run, and cannot be moved "
+            "with it. Declare them in `inputs`, for example as glr.Normal(shape=...), and read "
+            "them from x."
+        )
 
 
 def _jumps(node: Node) -> bool:

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,10 +15,21 @@ def cut(shape):
     )
 
 
+class Mismatched(glr.AbstractDistribution):
+    fixed_support = True
+
+    def icdf(self, u):
+        return jax.scipy.special.ndtri(u)
+
+    def log_prob(self, x):
+        return jax.scipy.stats.norm.logpdf(x, 0.3)
+
+
 def above(t, z):
     return z > t
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stat", "theta", "problem"),
     [
@@ -35,7 +47,7 @@ def above(t, z):
         ),
         (glr.expectation(above, glr.Normal()), 4.6, "Too few samples"),
         (glr.expectation(above, glr.Normal(1e6, 1.0)), 1e6, "precision is running out"),
-        (glr.expectation(lambda _, coin: coin, glr.Bernoulli), 1.0, "should have mean zero"),
+        (glr.expectation(above, Mismatched(), method=glr.GLR()), 0.5, "should have mean zero"),
     ],
 )
 def test_flags(stat, theta, problem):
@@ -44,6 +56,7 @@ def test_flags(stat, theta, problem):
     assert problem in " ".join(report.problems)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stat", "theta"),
     [

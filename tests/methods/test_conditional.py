@@ -25,6 +25,7 @@ def test_linear_run_by_run(float64):
     np.testing.assert_allclose(found, stats.expon.cdf(z) - stats.expon.cdf(z - e[:, 0]), 1e-6, 1e-8)
 
 
+@pytest.mark.slow
 def test_network_run_by_run(float64):
     x = draws(models.NETWORK, 1.0)
     y = np.concatenate([-np.log(x["u"]), np.exp(x["z"])], axis=1).T
@@ -45,6 +46,7 @@ def test_network_run_by_run(float64):
         np.testing.assert_allclose(run_by_run(stat, 1.0, grad=False), weight, 1e-6, 1e-8)
 
 
+@pytest.mark.slow
 def test_queue_run_by_run(float64):
     x = draws(models.QUEUE, 0.0)
     wait = jax.vmap(models.queue, (None, 0))(0.0, jax.tree.map(lambda leaf: leaf[:, :8], x))
@@ -60,6 +62,7 @@ def test_queue_run_by_run(float64):
         np.testing.assert_allclose(run_by_run(stat, 0.0, grad=False), weight, 1e-6, 1e-7)
 
 
+@pytest.mark.slow
 def test_barrier_run_by_run(float64):
     def path(spot, z):
         return jnp.log(spot) + jnp.cumsum(0.1 * z)
@@ -79,6 +82,7 @@ def test_barrier_run_by_run(float64):
         np.testing.assert_allclose(run_by_run(stat, 100.0), spa, 1e-6, 1e-8)
 
 
+@pytest.mark.slow
 def test_conditional_glr_with_sobol_has_the_papers_gain():
     def peak(method, sampler):
         at, inputs = np.array([0.5, 1.0, 2.0]), glr.Uniform(shape=2)
@@ -94,6 +98,7 @@ def test_conditional_glr_with_sobol_has_the_papers_gain():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "theta", "value", "slope"),
     [
@@ -116,6 +121,7 @@ def test_one_input_is_integrated_exactly(fn, theta, value, slope):
     np.testing.assert_allclose(both(theta, KEY), (value, slope or 0), 3e-4, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, glr.Conditional()])
 def test_narrow_windows_are_not_missed(method):
     def inside(t, z):
@@ -167,6 +173,7 @@ def test_too_many_roots_are_not_taken_for_none():
         )(0.5, KEY)
 
 
+@pytest.mark.slow
 def test_combined_beats_both_its_parts():
     def estimate(method):
         options = {"at": 1.0, "method": method, "sampler": glr.MonteCarlo()}

@@ -9,6 +9,7 @@ from tests.models import KEY, assert_close
 CORNER = [0.4, 0.5, 0.7]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("copula", "thetas"),
     [

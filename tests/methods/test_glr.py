@@ -41,6 +41,7 @@ def test_linear_weights_run_by_run(precision):
         np.testing.assert_allclose(run_by_run(stat, theta, grad=False), weight, 1e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_network_weights_run_by_run(float64):
     x = draws(models.NETWORK, 1.0)
     y = np.concatenate([-np.log(x["u"]), np.exp(x["z"])], axis=1).T
@@ -56,6 +57,7 @@ def test_network_weights_run_by_run(float64):
         np.testing.assert_allclose(run_by_run(stat, 1.0, grad=False), weight, 1e-7, 1e-7)
 
 
+@pytest.mark.slow
 def test_clayton_weights_run_by_run(float64):
     theta = 0.5
     v = draws(models.clayton, theta)
@@ -71,6 +73,7 @@ def test_clayton_weights_run_by_run(float64):
     np.testing.assert_allclose(run_by_run(stat, theta), loss * (score + divergence), 1e-6, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("copula", "truth"),
     [(glr.ClaytonCopula, [-0.210531, -0.140978]), (glr.AMHCopula, [-0.230092, -0.209113])],
@@ -110,6 +113,7 @@ def test_face_at_infinity():
     assert_close(stat.estimate_grad(0.3, KEY), 1.0, 1e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_kink_inside_g_is_held():
     def g(z, x):
         return models.network(1.0, x) - z
@@ -119,6 +123,7 @@ def test_a_kink_inside_g_is_held():
     )
 
 
+@pytest.mark.slow
 def test_second_derivative_with_phi():
     def g(theta, z):
         return theta["strike"] - theta["spot"] * jnp.exp(theta["vol"] * z - theta["vol"] ** 2 / 2)

@@ -51,6 +51,7 @@ def test_known_gradients_with_no_options(fn, inputs, theta, truth, most_error):
     assert_close(glr.expectation(fn, inputs).estimate_grad(theta, KEY), truth, most_error, 3e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dates", [12, 252])
 @pytest.mark.parametrize(
     "fn", [models.barrier_with_flag, models.barrier_after_scan, models.barrier_with_cumsum]
@@ -67,6 +68,7 @@ def test_barrier_greeks(fn, dates):
     assert_close(gamma, models.BARRIER_GAMMA[dates], {12: 5e-4, 252: 2e-3}[dates])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "inputs", "at", "truth", "target"),
     [
@@ -92,6 +94,7 @@ def test_variance_of_the_barrier_delta():
     assert variance(stat.estimate_grad(models.BARRIER, KEY))["spot"] < 1.5 * 0.065
 
 
+@pytest.mark.slow
 def test_second_derivative_and_no_third():
     def fn(t, z):
         return (t * z[1] ** 2 + 1) * (jnp.exp(t * z[0]) + z[1] <= 1.5)
@@ -117,6 +120,7 @@ def test_parameters_of_very_different_sizes():
     assert_close(stat.estimate_grad(jnp.array([5e5, 5e-7]), KEY), truth, 0.01 * truth)
 
 
+@pytest.mark.slow
 def test_a_path_that_stalls_in_some_steps():
     """Half the steps leave the state alone, so stages cannot hold the test on it."""
 
@@ -135,6 +139,7 @@ def test_a_path_that_stalls_in_some_steps():
     assert_close(found, truth, 0.8)
 
 
+@pytest.mark.slow
 def test_many_inputs_and_one_switch():
     stat = glr.expectation(lambda t, z: jnp.sum(z**2) < t, glr.Normal(shape=50))
     assert_close(stat.estimate_grad(45.0, KEY), stats.chi2(50).pdf(45), 3e-4)
@@ -149,6 +154,7 @@ def test_with_no_jump_it_is_the_pathwise_gradient():
     assert found == pytest.approx(float(pathwise), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [glr.Localized(), glr.GLR(), None])
 def test_no_bias_at_two_samples(method):
     stat = glr.expectation(

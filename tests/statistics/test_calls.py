@@ -113,6 +113,11 @@ def test_inputs_as_people_type_them():
         (lambda: glr.glr_grad(above, glr.Normal())(1.0, 0), TypeError, "key must be"),
         (lambda: glr.glr_grad(above, glr.Normal)(1.0, jax.random.split(KEY)), TypeError, "single"),
         (lambda: glr.glr_grad(above, glr.Exponential, **SMALL)(-1.0, KEY), ValueError, "rate"),
+        (
+            lambda: glr.glr_grad(lambda _, k: k, glr.Bernoulli, **SMALL)(1.0, KEY),
+            glr.ModelError,
+            "exactly 0 or 1",
+        ),
         (lambda: glr.expectation(above, 3.0)(1.0, KEY), TypeError, "inputs"),
         (lambda: glr.expectation(above, glr.Normal(), n_samples=0.5), ValueError, "n_samples"),
         (lambda: glr.expectation(above, glr.Normal(), method=glr.GLR), TypeError, "method"),
@@ -164,6 +169,7 @@ def test_a_jump_that_no_sample_reached_is_not_an_exact_zero():
     assert found.stderr["far"] > 0 == found.stderr["unused"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "method",

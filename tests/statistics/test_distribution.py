@@ -12,6 +12,7 @@ from tests.models import KEY, assert_close
 PAIR = glr.Uniform(shape=2)
 
 
+@pytest.mark.slow
 def test_linear_on_a_grid_and_derivatives_in_at(precision):
     z = np.linspace(0.2, 5, 12).reshape(3, 4)
     assert_close(glr.density(models.linear, PAIR, at=z).estimate(1.0, KEY), z * np.exp(-z), 1e-3)
@@ -31,16 +32,20 @@ def test_network():
     assert_close(density.estimate(1.0, KEY), [0.14076, 0.16317, 0.03237], 1e-4, 2e-5)
 
 
+@pytest.mark.slow
 def test_queue():
     cdf, density = (
         stat(models.queue, models.QUEUE, at=[1, 3, 10]) for stat in (glr.cdf, glr.density)
     )
     assert_close(cdf.estimate_grad(0.0, KEY), [-0.5912, -0.7552, -0.4622], 1e-3, 1e-4)
     assert_close(density.estimate(0.0, KEY), [0.1126, 0.0842, 0.0261], 5e-4, 1e-4)
-    mixed = glr.density(models.queue, models.QUEUE, at=[1, 3, 10], n_samples=2**12)
-    assert_close(mixed.estimate_grad(0.0, KEY), [-0.1534, -0.0271, 0.0583], 0.05, 1e-4)
+    mixed = glr.density(models.queue, models.QUEUE, at=[1, 3, 10])
+    assert_close(mixed.estimate_grad(0.0, KEY), [-0.1534, -0.0271, 0.0583], 0.02, 1e-4)
+    grid = glr.density(models.queue, models.QUEUE, at=[[1, 3, 10]] * 3).estimate(0.0, KEY)
+    assert_close(grid, [[0.1126, 0.0842, 0.0261]], 0.003, 1e-4)
 
 
+@pytest.mark.slow
 def test_barrier_payoff():
     model = models.jump_diffusion_payoff, models.JUMP_DIFFUSION
     assert_close(glr.density(*model, at=[5, 15]).estimate(100.0, KEY), [4.535e-5, 3.638e-5], 5e-6)
@@ -81,6 +86,7 @@ def test_a_change_that_leaves_at_in_the_event_is_refused():
         )
 
 
+@pytest.mark.slow
 def test_likelihood_recovers_a_service_parameter():
     def wait(theta, x):
         return models.queue(theta, jax.tree.map(lambda leaf: leaf[:2], x))
@@ -113,6 +119,7 @@ def test_merton(t, truth):
     )
 
 
+@pytest.mark.slow
 def test_glr_takes_the_rarer_side():
     put, price, inputs = models.merton(0.9)
     for sign in (1, -1):
@@ -152,6 +159,7 @@ def test_stationary_points(fn, given, truth):
     assert_close(stat.estimate(1.0, KEY), truth, 0.05)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_conditional_expectation():
     def make(at):
         return glr.conditional_expectation(

@@ -53,6 +53,7 @@ def test_theta_moves_a_jump_inside_the_output():
     assert_close(stat.estimate_grad(0.3, KEY), (quantile(0.301) - quantile(0.299)) / 0.002, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cvar", "distortion"])
 def test_discrete_loss(kind):
     def exact(theta):
@@ -71,6 +72,7 @@ def test_discrete_loss(kind):
     assert_close(stat.estimate_grad(theta, KEY), jax.grad(exact)(theta), 0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "factor", "in_level"),
     [
