@@ -77,7 +77,7 @@ def linear_mean(
             counts = {fault: jnp.sum(live.ravel() & (count > 0)) for fault, count in faults.items()}
             return jnp.where(keep, arrays, 0).sum(axis=0), counts
 
-        return stream.mean(by_run, stream.batch(max(hoisted.footprint, copies)), stop)
+        return stream.mean(by_run, stream.batch(max(hoisted.footprint, copies // 4)), stop)
 
     def column(bits: Bits, live: Array) -> tuple[Array, Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, Faults]:

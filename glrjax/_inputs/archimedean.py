@@ -112,7 +112,10 @@ class ClaytonCopula(AbstractArchimedean):
         return (LogGamma(1 / self.theta),)
 
     def _transform(self, e: Array, *frailty: Array) -> Array:
-        return jnp.exp(-softplus(log(e) - frailty[0]) / self.theta)
+        # log(1 + e / Y), with the part of a tiny Y that would overflow the ratio taken out first.
+        taken = jnp.where(frailty[0] < -15, frailty[0] + 15, 0.0)
+        ratio = e * jnp.exp(taken - frailty[0]) + jnp.expm1(taken)
+        return jnp.exp((jnp.log1p(ratio) - taken) * (-1 / self.theta))
 
     def _joint(self, v: Array) -> Array:
         x = -self.theta * jnp.log(v)

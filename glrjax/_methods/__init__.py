@@ -1,7 +1,7 @@
 """A model in, a per-sample function out, whose mean is a derivative of the model's."""
 
 from .automatic import Automatic
-from .base import AbstractMethod, Attempt, Direction, Estimator, Wrt, along, over, typical
+from .base import AbstractMethod, Attempt, Direction, Estimator, Wrt, along, first, over, typical
 from .baselines import FiniteDifference, Pathwise
 from .combined import Combined
 from .conditional import Conditional
@@ -28,6 +28,7 @@ __all__ = [
     "Sample",
     "Wrt",
     "along",
+    "first",
     "over",
     "typical",
 ]

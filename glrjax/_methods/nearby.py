@@ -115,8 +115,12 @@ def hold_threshold_last(
 
     (rest, axis, scalars), basis, slopes = blocks.slopes(local, z, run.signs)
     shares = jnp.sum(basis * axis[None], axis=(1, 2))
-    amount, change = jax.jvp(scale, scalars, tuple(jnp.sum(shares * s) for s in slopes[2]))
-    total, faults = change + amount * weight(basis, slopes[1], blocks.gather(z), axis), {}
+    rates = tuple(jnp.sum(shares * slope) for slope in slopes[2])
+    along_axis = weight(basis, slopes[1], blocks.gather(z), axis)
+    # Without this barrier XLA would work these out again for each point of a grid.
+    scalars, rates, along_axis = jax.lax.optimization_barrier((scalars, rates, along_axis))
+    amount, change = jax.jvp(scale, scalars, rates)
+    total, faults = change + amount * along_axis, {}
     if inputs is not None:
         exposure = jax.jvp(lambda z: rows(origin, z), (z,), (generic(z),))[1][-1, 0]
         faults[_STALLED] = (scalars[-1] == 0) & (exposure != 0)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._average import MOST_PER_RUN, Noisy, Ranked, Stream, linear_mean
 from .._errors import Fault, Faults, merge, occurred
-from .._methods import Attempt, Model, Sample, Wrt, along, typical
+from .._methods import Attempt, Model, Sample, Wrt, along, first, typical
 from .._samplers import MonteCarlo
 from .._switches import Params
 from .options import Options
@@ -100,7 +100,9 @@ class Moments:
         self, model: Model, wrt: Wrt, attempt: Attempt, point: Params, last: bool
     ) -> tuple[Noisy, Faults]:
         params = model.params | point
-        term, faults, _ = attempt.prepare(params, self.pilot)
+        term, faults, _ = attempt.prepare(
+            params, first(self.pilot, max(256, 2**14 >> model.grid.bit_length()))
+        )
         directions = [typical(model.params, name) for name in wrt]
         mean, more = linear_mean(
             self.stream,
