@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._errors import NOT_FINITE, Faults, merge
 from .._switches import Hoisted
 from .noisy import Noisy
-from .stream import Bits, Stream
+from .stream import Bits, Stream, Summand
 
 MOST_PER_RUN = 16  # Longer gradients are summed as they are taken, and never held for each run.
 
@@ -61,49 +61,61 @@ def linear_mean(
     stop: Array | None = None,
 ) -> tuple[Noisy, Faults]:
     """Vector number `backwards` is taken in reverse mode. A `vmap` outside makes `copies` calls."""
-    example = jax.ShapeDtypeStruct((stream.dim,), jnp.uint32)
+    long = backwards is not None and _size(vectors[backwards]) > MOST_PER_RUN
+    return stream.mean(
+        *(_by_column if long else _by_run)(stream, fn, vectors, backwards, copies), stop
+    )
 
+
+def _by_run(
+    stream: Stream, fn: Linear, vectors: Sequence[PyTree], backwards: int | None, copies: int
+) -> tuple[Summand, int]:
     def one(bits: Bits) -> tuple[Array, Faults]:
         array, faults = _coefficients(lambda vectors: fn(bits, vectors), vectors, backwards)
         return array, merge(faults, {NOT_FINITE: ~jnp.isfinite(array).all()})
 
-    if backwards is None or _size(vectors[backwards]) <= MOST_PER_RUN:
-        hoisted = Hoisted(one, example, runs=stream.n_samples)
+    hoisted = Hoisted(one, stream.example, runs=stream.n_samples)
 
-        def by_run(bits: Bits, live: Array) -> tuple[Array, Faults]:
-            arrays, faults = hoisted.on_lanes(bits.reshape(len(bits), live.size))
-            arrays = jnp.moveaxis(arrays.reshape(*arrays.shape[:-1], *live.shape), (-2, -1), (0, 1))
-            keep = live.reshape(*live.shape, *[1] * (arrays.ndim - 2))
-            counts = {fault: jnp.sum(live.ravel() & (count > 0)) for fault, count in faults.items()}
-            return jnp.where(keep, arrays, 0).sum(axis=0), counts
+    def summand(bits: Bits, live: Array) -> tuple[Array, Faults]:
+        arrays, faults = hoisted.on_lanes(bits.reshape(len(bits), live.size))
+        arrays = jnp.moveaxis(arrays.reshape(*arrays.shape[:-1], *live.shape), (-2, -1), (0, 1))
+        keep = live.reshape(*live.shape, *[1] * (arrays.ndim - 2))
+        return jnp.where(keep, arrays, 0).sum(axis=0), _counts(faults, live.ravel())
 
-        return stream.mean(by_run, stream.batch(max(hoisted.footprint, copies // 4)), stop)
+    return summand, stream.batch(max(hoisted.footprint, copies // 4))
+
+
+def _by_column(
+    stream: Stream, fn: Linear, vectors: Sequence[PyTree], backwards: int | None, copies: int
+) -> tuple[Summand, int]:
+    def hoisted(vectors: Sequence[PyTree]) -> Hoisted:
+        def one(bits: Bits) -> tuple[Array, Faults]:
+            value, faults = fn(bits, vectors)
+            return value, merge(faults, {NOT_FINITE: ~jnp.isfinite(value).all()})
+
+        return Hoisted(one, stream.example, runs=0)
 
     def column(bits: Bits, live: Array) -> tuple[Array, Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, Faults]:
-            values, faults = Hoisted(lambda bits: fn(bits, vectors), example, runs=0).on_lanes(bits)
-            faults[NOT_FINITE] = (faults.get(NOT_FINITE, 0) > 0) | ~jnp.isfinite(values).all(axis=0)
-            counts = {fault: jnp.sum(live & (count > 0)) for fault, count in faults.items()}
-            return jnp.where(live[None], values, 0).sum(axis=1), counts
+            values, faults = hoisted(vectors).on_lanes(bits)
+            return jnp.where(live[None], values, 0).sum(axis=1), _counts(faults, live)
 
         array, counts = _coefficients(total, vectors, backwards)
-        return array, counts | {
-            NOT_FINITE: jnp.maximum(counts[NOT_FINITE], ~jnp.isfinite(array).all())
-        }
+        return array, merge(counts, {NOT_FINITE: ~jnp.isfinite(array).all()})
 
-    def by_column(arguments: tuple[Bits, Array]) -> tuple[Array, Faults]:
+    def summand(arguments: tuple[Bits, Array]) -> tuple[Array, Faults]:
         arrays, counts = jax.vmap(column, (2, 1))(*arguments)
         return arrays, {fault: count.sum() for fault, count in counts.items()}
 
     others = math.prod(_size(v) for index, v in enumerate(vectors) if index != backwards)
-    footprint = Hoisted(lambda bits: fn(bits, vectors), example, runs=0).footprint
-    size = stream.batch(footprint * others * copies)
+    size = stream.batch(hoisted(vectors).footprint * others * copies)
     if stream.batch_size is None:  # Enough runs that the gradients' own size does not dominate.
         size = dataclasses.replace(stream, batch_size=max(size, 16 * stream.groups)).batch(1)
-    shape = size // stream.columns(size), stream.columns(size)
-    shapes = (
-        jax.ShapeDtypeStruct((stream.dim, *shape), jnp.uint32),
-        jax.ShapeDtypeStruct(shape, bool),
-    )
-    batched = Hoisted(by_column, shapes, runs=None)
-    return stream.mean(lambda *arguments: batched(arguments), size, stop)
+    live = jax.ShapeDtypeStruct((size // stream.columns(size), stream.columns(size)), bool)
+    bits = jax.ShapeDtypeStruct((stream.dim, *live.shape), jnp.uint32)
+    batched = Hoisted(summand, (bits, live), runs=None)
+    return lambda bits, live: batched((bits, live)), size
+
+
+def _counts(faults: Faults, live: Array) -> Faults:
+    return {fault: jnp.sum(live & (count > 0)) for fault, count in faults.items()}

@@ -17,7 +17,7 @@ class Ranked:
     """`fn` of every run of a stream."""
 
     def __init__(self, stream: Stream, fn: Callable[[Bits], Float[Array, ""]]):
-        hoisted = Hoisted(fn, jax.ShapeDtypeStruct((stream.dim,), jnp.uint32), runs=0)
+        hoisted = Hoisted(fn, stream.example, runs=0)
         size = stream.batch(hoisted.footprint)
 
         def batch(turn: Array) -> tuple[Array, Array, Array]:

@@ -42,6 +42,11 @@ class Stream:
     def devices(self) -> int:
         return jax.lax.axis_size(self.axes) if self.axes else 1
 
+    @property
+    def example(self) -> jax.ShapeDtypeStruct:
+        """The shape of one run's uniforms."""
+        return jax.ShapeDtypeStruct((self.dim,), jnp.uint32)
+
     def across_devices(self, sums: Any) -> Any:
         return jax.lax.psum(sums, self.axes) if self.axes else sums
 

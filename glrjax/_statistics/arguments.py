@@ -15,17 +15,21 @@ _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _VARIABLE, _CONSTANT = object(), object()
 
 
-class _Identity:
-    """An unhashable leaf, compared by identity."""
+class _Static:
+    """Any other leaf, compared by type and value or, if it cannot be hashed, by identity."""
 
     def __init__(self, value: Any):
         self.value = value
+        try:
+            self._key = hash(value), type(value), value
+        except TypeError:
+            self._key = (id(value),)
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return self._key[0]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+        return isinstance(other, _Static) and other._key == self._key
 
 
 def is_floating(leaf: Any) -> bool:
@@ -42,15 +46,8 @@ class Skeleton(NamedTuple):
     has_records: bool
 
     def filled(self, constants: Sequence[Any], variables: Sequence[Any] = ()) -> PyTree:
-        sources = {id(_CONSTANT): iter(constants), id(_VARIABLE): iter(variables)}
-        leaves = [
-            next(sources[id(leaf)])
-            if id(leaf) in sources
-            else leaf[1].value
-            if leaf[0] is _Identity
-            else leaf[1]
-            for leaf in self.leaves
-        ]
+        sources = {_CONSTANT: iter(constants), _VARIABLE: iter(variables)}
+        leaves = [next(sources[leaf]) if leaf in sources else leaf.value for leaf in self.leaves]
         return jax.tree.unflatten(self.structure, leaves)
 
     def like(self, variables: Sequence[Any]) -> PyTree:
@@ -76,17 +73,9 @@ def split(
         elif (floats or traced) and is_plain_dataclass(leaf):
             skeleton, constants, variables = split(opened(tree), traced, floats)
             return skeleton._replace(has_records=True), constants, variables
-        else:  # With its type, since 1 == True.
-            rest.append((type(leaf), leaf) if _hashable(leaf) else (_Identity, _Identity(leaf)))
+        else:
+            rest.append(_Static(leaf))
     return Skeleton(structure, tuple(rest), False), constants, variables
-
-
-def _hashable(leaf: Any) -> bool:
-    try:
-        hash(leaf)
-    except TypeError:
-        return False
-    return True
 
 
 def split_theta(theta: PyTree) -> tuple[Skeleton, list, list]:

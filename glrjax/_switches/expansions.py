@@ -57,6 +57,8 @@ def _sort(node: Node, *operands: Any) -> list:
             swap = (high[0] < low[0]) | ((low[0] != low[0]) & (high[0] == high[0]))
             rows[k] = [lax.select(swap, b, a) for a, b in zip(low, high, strict=True)]
             rows[k + 1] = [lax.select(swap, a, b) for a, b in zip(low, high, strict=True)]
+        # Fused into one another, the rounds would double the code each time.
+        rows = lax.optimization_barrier(rows)
     return [jnp.stack(column, axis) for column in zip(*rows, strict=True)]
 
 

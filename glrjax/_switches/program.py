@@ -11,12 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._errors import ModelError
-from . import primitives, rules
 from .editing import Editor, Signal
-from .folding import fold
-from .graph import Flow, Graph, Node, Var, walk
+from .finding import find_signals, idle_at_the_end
+from .graph import Flow, Graph, Var, walk
 from .refusals import refuse_unreadable
-from .spreading import gated, spread
+from .spreading import gated
 from .tracing import to_graph
 
 Params = dict[str, PyTree]
@@ -129,57 +128,15 @@ class Program:
         Those kinks are the ones `feeding` a jump, the ones `bending` the result, or `all`.
         """
         editor = Editor(graph := self._fresh(), self._draws(graph))
-        nodes = [
-            (node, loops)
-            for node, loops in editor.nodes
-            if not node.quiet
-            and editor.live.intersection(node.outputs)
-            and editor.varying.intersection(node.inputs)
-        ]
-        # Two floats are equal with positive probability only on a flat piece that some kink
-        # made, so a test for equality turns the kinks before it into jumps.
-        tests = [node for node, _ in nodes if _tests_equality(node)]
-        compared = editor.flow.before((v for node in tests for v in node.inputs), smoothly=True)
-        compared |= {
-            var
-            for node, _ in nodes
-            for var in rules.may_cancel(node, editor.producer, editor.varying)
-        }
-        nan_tests = (node.inputs[0] for node in tests if len(set(node.inputs)) == 1)
-        checked = editor.flow.before(nan_tests, smoothly=True)
-
-        signals: list[Signal] = []
-        for node, loops in nodes:
-            if node.op in primitives.ORDERINGS and form != "plain":
-                signals += spread(editor, node, loops) if form == "spread" else []
-                continue
-            found = rules.rules(node, editor.live)
-            found += rules.hidden_rules(node, editor.producer.get(node.inputs[0]))
-            found += rules.domain_rules(node) if node.outputs[0] in checked else []
-            for rule in found:
-                if editor.varying.intersection(rule.operands):
-                    var = editor.emit(loops, rule.signal, *rule.operands)
-                    jumps = rule.jumps or node.outputs[0] in compared
-                    signals.append(Signal(var, loops, node, jumps, rule.periodic))
-        if form == "folded":
-            signals += fold(editor, {node for node, _ in nodes})
-
+        signals = find_signals(editor, form)
         targets = [s.var for s in signals if s.jumps] if kinks in ("feeding", "all") else []
         targets += graph.outputs if kinks in ("bending", "all") else []
         bent = Flow(graph.block).before(targets, smoothly=True)
         signals = [s for s in signals if s.var.size and (s.jumps or bent & {*s.node.outputs})]
-        idle = {s.node for s in signals if not s.jumps and _idle_at_the_end(s, bent, {*targets})}
+        idle = {s.node for s in signals if not s.jumps and idle_at_the_end(s, bent, {*targets})}
         if form == "spread":
             moved = editor.flow.after(graph.inputs[: self._point], smoothly=True)
             signals = [gated(editor, signal, moved) for signal in signals]
-        # A comparison with NaN is a mistake, unless the model tests for NaN, and so stays NaN.
-        # Any other NaN here is a tie of two infinities, which is nowhere near its switch.
-        signals = [
-            signal
-            if signal.node.op in primitives.ORDERINGS | primitives.STEPS and not checked
-            else dataclasses.replace(signal, var=editor.emit(signal.loops, _far_if_nan, signal.var))
-            for signal in signals
-        ]
         lifted = [editor.lift(signal) for signal in signals]
         lifted = [
             editor.emit((), lambda steps: steps[:-1], var) if signal.node in idle else var
@@ -213,22 +170,3 @@ class Program:
                 "Write fn for a single run, and leave the repetitions to n_samples."
             )
         return switches
-
-
-def _idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:
-    """Whether a kink in a loop matters to later steps only, so that its last does not."""
-    if len(kink.loops) != 1 or (loop := kink.loops[0]).reverse or loop.length < 2:
-        return False
-    reached = Flow(loop.body).after(kink.node.outputs, smoothly=True)
-    exits = loop.stacked + [(c.last, c.leaving) for c in loop.carries]
-    leaves = any(inner in reached and outer in bent for outer, inner in exits)
-    return not leaves and not reached & targets
-
-
-def _far_if_nan(signal: Array) -> Array:
-    return jnp.where(jnp.isnan(signal), jnp.inf, signal)
-
-
-def _tests_equality(node: Node) -> bool:
-    to_bool = node.op == "convert_element_type" and node.outputs[0].dtype == bool
-    return node.op in primitives.EQUALITIES or to_bool

@@ -1,0 +1,75 @@
+"""Goes through a graph, and adds a signal for each operation that jumps or bends."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax.numpy as jnp
+
+from . import primitives, rules
+from .editing import Editor, Signal
+from .folding import fold
+from .graph import Flow, Node, Var
+from .spreading import spread
+
+
+def find_signals(editor: Editor, form: Literal["plain", "spread", "folded"]) -> list[Signal]:
+    """Those of the operations that reach the result and depend on a continuous draw."""
+    nodes = [
+        (node, loops)
+        for node, loops in editor.nodes
+        if not node.quiet
+        and editor.live.intersection(node.outputs)
+        and editor.varying.intersection(node.inputs)
+    ]
+    # Two floats are equal with positive probability only on a flat piece that some kink made, so
+    # a test for equality turns the kinks before it into jumps.
+    tests = [node for node, _ in nodes if _tests_equality(node)]
+    jumping = editor.flow.before((v for node in tests for v in node.inputs), smoothly=True)
+    for node, _ in nodes:
+        jumping.update(rules.may_cancel(node, editor.producer, editor.varying))
+    nan_tests = (node.inputs[0] for node in tests if len(set(node.inputs)) == 1)
+    checked = editor.flow.before(nan_tests, smoothly=True)
+
+    signals: list[Signal] = []
+    for node, loops in nodes:
+        if node.op in primitives.ORDERINGS and form != "plain":
+            signals += spread(editor, node, loops) if form == "spread" else []
+            continue
+        found = rules.rules(node, editor.live)
+        found += rules.hidden_rules(node, editor.producer.get(node.inputs[0]))
+        found += rules.domain_rules(node) if node.outputs[0] in checked else []
+        for rule in found:
+            if editor.varying.intersection(rule.operands):
+                var = editor.emit(loops, rule.signal, *rule.operands)
+                jumps = rule.jumps or node.outputs[0] in jumping
+                signals.append(Signal(var, loops, node, jumps, rule.periodic))
+    if form == "folded":
+        signals += fold(editor, {node for node, _ in nodes})
+
+    # A comparison with NaN is a mistake, unless the model tests for NaN, and so stays NaN. Any
+    # other NaN here is a tie of two infinities, which is nowhere near its switch.
+    return [
+        signal
+        if signal.node.op in primitives.ORDERINGS | primitives.STEPS and not checked
+        else dataclasses.replace(signal, var=editor.emit(signal.loops, _far_if_nan, signal.var))
+        for signal in signals
+    ]
+
+
+def idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:
+    """Whether a kink in a loop matters to later steps only, so that its last does not."""
+    if len(kink.loops) != 1 or (loop := kink.loops[0]).reverse or loop.length < 2:
+        return False
+    reached = Flow(loop.body).after(kink.node.outputs, smoothly=True)
+    exits = loop.stacked + [(c.last, c.leaving) for c in loop.carries]
+    leaves = any(inner in reached and outer in bent for outer, inner in exits)
+    return not leaves and not reached & targets
+
+
+def _far_if_nan(signal: Any) -> Any:
+    return jnp.where(jnp.isnan(signal), jnp.inf, signal)
+
+
+def _tests_equality(node: Node) -> bool:
+    to_bool = node.op == "convert_element_type" and node.outputs[0].dtype == bool
+    return node.op in primitives.EQUALITIES or to_bool
