@@ -1,4 +1,4 @@
-"""Runs the Python blocks of Markdown pages, in order. A `no-run` block is only for reading."""
+"""Runs the Python blocks of Markdown pages, in order. A block marked `py` is only for reading."""
 
 import pathlib
 import re

@@ -136,7 +136,7 @@ def choose_axis(
 
     mean = flat[jnp.argmax(closeness)]
     for _ in range(3):  # A normal's sign is arbitrary, so turn them all the way of their mean.
-        mean = jnp.sum((closeness * jnp.sign(flat @ mean))[:, None] * flat, axis=0)
+        mean = jnp.sum(jnp.where(flat @ mean < 0, -closeness, closeness)[:, None] * flat, axis=0)
     evened = jnp.sign(mean) * jnp.sqrt(jnp.abs(mean))
     pair = jnp.stack([v / jnp.maximum(jnp.linalg.norm(v), 1e-30) for v in (mean, evened)])
 

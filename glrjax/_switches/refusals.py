@@ -69,5 +69,6 @@ def explaining_python_control_flow() -> Iterator[None]:
         raise ModelError(
             f"The model needs the concrete value of a draw, a parameter or its data at {line}. "
             "Replace a Python `if` by `jnp.where(condition, a, b)`; `and`, `or`, `not` by `&`, "
-            "`|`, `~`; and `max`, `min`, `float`, `math` or NumPy functions by jax.numpy's."
+            "`|`, `~`; and `max`, `min`, `float`, `math` or NumPy functions by jax.numpy's. "
+            "To index a NumPy table by a draw, write `jnp.asarray(table)[k]`."
         ) from error

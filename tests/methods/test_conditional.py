@@ -139,6 +139,11 @@ def test_narrow_windows_are_not_missed(method):
         assert_close(stat.estimate_grad(1.52, KEY), truth, 0.004, 1e-5)
 
 
+def test_the_default_finds_a_direction_when_each_run_depends_on_one_input():
+    stat = glr.density(lambda _, z: z.max(), glr.Normal(shape=4), at=1.0, n_samples=2**12)
+    assert_close(stat.estimate(None, KEY), 4 * CDF(1) ** 3 * PDF(1), 1e-3)
+
+
 def test_merton_far_in_the_tail():
     put, price, inputs = models.merton(0.1)
     stat = glr.conditional_expectation(put, inputs, given=price, at=10.0, method=glr.Conditional())
