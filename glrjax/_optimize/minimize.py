@@ -118,11 +118,13 @@ def minimize(
         loop_key,
         jnp.asarray(steps // 2),
     )
-    state, history = _iterate(problem, problem.start(floats, start_key), steps, progress)
+    start = problem.start(floats, start_key)
+    state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
+    history = History(values[:, 0], values[:, 1:], slopes[:, 0], closed(thetas))
 
     theta = rest(problem.projected(state.average))
     final, *limits = (fresh_estimate(fn, theta, final_key) for fn in (objective, *constraints))
-    unmet = _unmet(limits, history, state)
+    unmet = _unmet(limits, values[:, 1:], slopes[:, 1:], state.average)
     for index in unmet:
         warnings.warn(
             f"Constraint {index} is unmet: it ends at {limits[index]}, above zero. Take more "
@@ -135,7 +137,8 @@ def minimize(
 
 def _iterate(
     problem: Problem, state: Progress, steps: int, progress: bool | None
-) -> tuple[Progress, History]:
+) -> tuple[Progress, tuple]:
+    """The last state, and each step's values, gradient norms and theta."""
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     shown = interactive if progress is None else progress
     records, size, careful = [], 1, False
@@ -145,7 +148,7 @@ def _iterate(
                 began = time.perf_counter()
                 try:
                     after, record = jax.device_get(
-                        run_chunk(problem, state, np.asarray(min(size, steps - done)))
+                        run_chunk(problem, state, jnp.asarray(min(size, steps - done)))
                     )
                 except (jax.errors.JaxRuntimeError, ValueError) as error:
                     if "ModelError" not in str(error):
@@ -164,10 +167,8 @@ def _iterate(
         except KeyboardInterrupt:
             if not records:
                 raise
-    values, norms, thetas = jax.tree.map(lambda *rows: np.concatenate(rows), *records)
-    return jax.tree.map(jnp.asarray, state), History(
-        values[:, 0], values[:, 1:], norms, closed(thetas)
-    )
+    joined = jax.tree.map(lambda *rows: np.concatenate(rows), *records)
+    return jax.tree.map(jnp.asarray, state), joined
 
 
 def _stopped(problem: Problem, state: Progress) -> ModelError:
@@ -193,11 +194,13 @@ def _stopped(problem: Problem, state: Progress) -> ModelError:
     return error
 
 
-def _unmet(limits: Sequence[Estimate], history: History, state: Progress) -> tuple[int, ...]:
+def _unmet(
+    limits: Sequence[Estimate], values: np.ndarray, slopes: np.ndarray, theta: PyTree
+) -> tuple[int, ...]:
     """A binding constraint is known to the noise of the steps, and to a 0.1% move of theta."""
-    seen = history.constraints[len(history.constraints) // 2 :]
+    seen, slopes = values[len(values) // 2 :], slopes[len(values) // 2 :]
     noise = np.sqrt(np.sum(np.diff(seen, axis=0) ** 2, axis=0) / 2) / len(seen)
-    slack = 1e-3 * np.asarray(state.multipliers.slopes[1:] * optax.tree.norm(state.average))
+    slack = 1e-3 * np.median(slopes, axis=0) * float(optax.tree.norm(theta))
     return tuple(
         index
         for index, limit in enumerate(limits)

@@ -1,8 +1,7 @@
 """One step of `minimize`, and the optimizer that it uses by default."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .constraints import Foothold, Multipliers
 from .sources import Function, Source
 
 CHUNK = 128
@@ -21,60 +21,40 @@ def _size(floats: PyTree) -> Array:
     return jnp.maximum(optax.tree.norm(floats), 1).astype(float)
 
 
-@functools.cache
+class _Descent(NamedTuple):
+    taken: Int[Array, ""]
+    mean_square: Float[Array, ""]
+    size: Float[Array, ""]
+
+
+def _start_descent(params: PyTree) -> _Descent:
+    return _Descent(jnp.zeros((), int), jnp.zeros(()), _size(params))
+
+
+def _descend(
+    steps: Int[Array, ""], updates: PyTree, state: _Descent, params: PyTree = None
+) -> tuple[PyTree, _Descent]:
+    taken, mean_square, size = state
+    size, square = jnp.maximum(size, _size(params)), optax.tree.norm(updates, squared=True)
+    # The scale is that of earlier gradients, so that a step is linear in its own.
+    scale = jnp.sqrt(jnp.maximum(mean_square, square / jnp.where(taken > 0, 25, 1)))
+    stride = jnp.clip(8 / steps, _STRIDE, 5 * _STRIDE)  # A short run must still cover the ground.
+    length = stride * size * (1 + jnp.cos(jnp.pi * (taken / steps))) / 2
+    mean_square += (square - mean_square) * jnp.maximum(0.02, 1 / (taken + 1))
+    factor = -length / jnp.where(scale > 0, scale, 1)
+    moves = jax.tree.map(lambda g: (factor * g).astype(g.dtype), updates)
+    return moves, _Descent(taken + 1, mean_square, size)
+
+
 def default_optimizer(steps: int) -> optax.GradientTransformation:
     """Gradient descent in steps of a set length, which falls to zero along a cosine.
 
     One scale serves all the parameters. Scaling each on its own, as Adam does, would move the
-    point at which a projected step comes to rest.
+    point at which a projected step comes to rest. `steps` is held as an array, so that a new
+    number of steps compiles nothing.
     """
-
-    def init(params: PyTree) -> Any:
-        return jnp.zeros((), int), jnp.zeros(()), _size(params)
-
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
-        count, mean_square, size = state
-        size, square = jnp.maximum(size, _size(params)), optax.tree.norm(updates, squared=True)
-        # The scale is that of earlier gradients, so that a step is linear in its own.
-        scale = jnp.sqrt(jnp.maximum(mean_square, square / jnp.where(count > 0, 25, 1)))
-        length = _STRIDE * size * optax.cosine_decay_schedule(1.0, steps)(count)
-        mean_square += (square - mean_square) * jnp.maximum(0.02, 1 / (count + 1))
-        factor = -length / jnp.where(scale > 0, scale, 1)
-        steps_taken = jax.tree.map(lambda g: (factor * g).astype(g.dtype), updates)
-        return steps_taken, (count + 1, mean_square, size)
-
-    return optax.GradientTransformation(init, update)
-
-
-class Multipliers(NamedTuple):
-    """An augmented Lagrangian in which each constraint counts as a distance, value over slope."""
-
-    prices: Float[Array, " constraints"]
-    recent: Float[Array, " constraints"]
-    mean_squares: Float[Array, " 1+constraints"]  # Of the gradients, the objective's first.
-
-    @property
-    def slopes(self) -> Float[Array, " 1+constraints"]:
-        return jnp.sqrt(self.mean_squares)
-
-    def weights(self) -> Float[Array, " 1+constraints"]:
-        """From earlier steps only, so that they are independent of the gradients that they weigh."""
-        objective, slopes = jnp.where(self.slopes[0] > 0, self.slopes[0], 1), self.slopes[1:]
-        weights = (
-            jnp.maximum(self.prices + self.recent, 0)
-            * objective
-            / jnp.where(slopes > 0, slopes, jnp.inf)
-        )
-        return jnp.append(1, weights)
-
-    def updated(self, values: Array, squares: Array, size: Array, step: Array) -> "Multipliers":
-        mean_squares = self.mean_squares + (squares - self.mean_squares) * jnp.maximum(
-            0.02, 1 / (step + 1)
-        )
-        reach = 2 * _STRIDE * size * jnp.sqrt(mean_squares[1:])
-        excess = jnp.clip(values / jnp.maximum(reach, jnp.finfo(reach.dtype).tiny), -10, 10)
-        prices = jnp.maximum(self.prices + 0.05 * excess, 0)
-        return Multipliers(prices, self.recent + 0.5 * (excess - self.recent), mean_squares)
+    update = jax.tree_util.Partial(_descend, jnp.asarray(steps))
+    return optax.GradientTransformation(_start_descent, update)
 
 
 class Progress(NamedTuple):
@@ -85,6 +65,7 @@ class Progress(NamedTuple):
     optimizer: optax.OptState
     sources: list
     multipliers: Multipliers
+    foothold: Foothold
     stuck: Bool[Array, ""]
 
 
@@ -105,19 +86,17 @@ class Problem(eqx.Module):
         return jax.random.split(jax.random.fold_in(self.key, step), len(self.sources))
 
     def start(self, floats: PyTree, key: PRNGKeyArray) -> Progress:
-        floats, count = self.projected(floats), len(self.sources)
-        states = [source.init(self.rest(floats), key) for source in self.sources]
-        multipliers = Multipliers(jnp.zeros(count - 1), jnp.zeros(count - 1), jnp.zeros(count))
-        optimizer = self.optimizer.init(floats)
+        floats, constraints = self.projected(floats), len(self.sources) - 1
         return Progress(
-            jnp.zeros((), int),
-            floats,
-            floats,
-            floats,
-            optimizer,
-            states,
-            multipliers,
-            jnp.asarray(False),
+            step=jnp.zeros((), int),
+            theta=floats,
+            previous=floats,
+            average=floats,
+            optimizer=self.optimizer.init(floats),
+            sources=[source.init(self.rest(floats), key) for source in self.sources],
+            multipliers=Multipliers.start(constraints),
+            foothold=Foothold.start(floats, constraints),
+            stuck=jnp.asarray(False),
         )
 
     def advanced(self, now: Progress) -> tuple[Progress, tuple]:
@@ -141,12 +120,20 @@ class Problem(eqx.Module):
             grad=total,
             value_fn=lambda floats: self.objective(self.rest(floats), keys[0]),
         )
-        theta = self.projected(optax.apply_updates(now.theta, updates))
+        slopes, size = jnp.sqrt(squares), _size(now.theta)
+        theta, foothold = now.foothold.guarded(now.theta, updates, values[1:], slopes[1:], size)
+        theta = self.projected(theta)
         share = 1 / jnp.maximum(now.step + 1 - self.average_from, 1)
         average = jax.tree.map(lambda a, x: a + share.astype(x.dtype) * (x - a), now.average, theta)
-        multipliers = now.multipliers.updated(values[1:], squares, _size(now.theta), now.step)
-        new = Progress(
-            now.step + 1, theta, now.theta, average, optimizer, list(states), multipliers, now.stuck
+        new = now._replace(
+            step=now.step + 1,
+            theta=theta,
+            previous=now.theta,
+            average=average,
+            optimizer=optimizer,
+            sources=list(states),
+            multipliers=now.multipliers.updated(values[1:], squares, size, now.step),
+            foothold=foothold,
         )
 
         finite = jnp.stack(
@@ -156,7 +143,7 @@ class Problem(eqx.Module):
             lambda a, b: jnp.where(finite, a, b).astype(b.dtype), new, now._replace(stuck=~finite)
         )
         kept = now.theta if optax.tree.size(theta) <= _MOST_KEPT else None
-        return new, (values, jnp.sqrt(squares[0]), kept)
+        return new, (values, slopes, kept)
 
 
 @eqx.filter_jit

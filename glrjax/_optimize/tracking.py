@@ -58,9 +58,9 @@ class QuantileTracker(eqx.Module):
     stat: Statistic
 
     def __check_init__(self) -> None:
-        if np.ndim(self.stat.point) != 0:
+        if self.stat.point is not None and self.stat.point.ndim != 0:
             raise ValueError(
-                f"level must be one number to be tracked, but has shape {np.shape(self.stat.point)}. "
+                f"level must be one number to be tracked, but has shape {self.stat.point.shape}. "
                 "Use a tracker for each level."
             )
 
@@ -71,7 +71,7 @@ class QuantileTracker(eqx.Module):
         options = dataclasses.replace(
             stat.options, n_samples=max(stat.options.n_samples, math.ceil(20 / tail))
         )
-        levels = level + tail * np.array([-0.5, 0, 0.5])
+        levels = level + tail * jnp.array([-0.5, 0, 0.5])
         low, q, high = Quantile(stat.fn, stat.inputs, options, levels)(theta, key, *args)
         spread = jnp.where(high > low, high - low, 1e-3 * (1 + jnp.abs(q)))
         floats = partition(theta)[0]

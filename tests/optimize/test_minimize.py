@@ -1,9 +1,13 @@
+from collections.abc import Callable
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax import Array
 from scipy import stats
 
 import glrjax as glr
@@ -14,11 +18,11 @@ COVARIANCE = np.outer(DEVIATIONS, DEVIATIONS) * (0.3 + 0.7 * np.eye(3))
 Z = stats.norm.ppf(0.95)
 
 
-def loss(weights, returns):
+def loss(weights: Array, returns: Array) -> Array:
     return -weights @ returns
 
 
-def miss(theta, z):
+def miss(theta: Array, z: Array) -> Array:
     return jnp.abs(z + 2 - theta) > 1
 
 
@@ -27,7 +31,7 @@ def miss(theta, z):
     ("risk", "factor", "least"),
     [(glr.quantile, Z, 0.037656), (glr.cvar, stats.norm.pdf(Z) / 0.05, 0.058810)],
 )
-def test_portfolios(risk, factor, least, batch):
+def test_portfolios(risk: Callable, factor: float, least: float, batch: int) -> None:
     objective = risk(loss, glr.MultivariateNormal(MEANS, COVARIANCE), level=0.95, n_samples=batch)
     for key in jax.random.split(KEY, 3):
         found = glr.minimize(
@@ -40,7 +44,7 @@ def test_portfolios(risk, factor, least, batch):
     assert found.history.theta.shape == (1000, 3)
 
 
-def test_chance_constraint():
+def test_chance_constraint() -> None:
     """The cheapest two capacities that both cover their normal demands with probability 0.9."""
     covered = glr.expectation(lambda c, z: jnp.all(2 + z < c), glr.Normal(shape=2), n_samples=256)
     found = glr.minimize(
@@ -54,7 +58,52 @@ def test_chance_constraint():
     assert found.unmet == ()
 
 
-def test_an_impossible_constraint_is_reported():
+def total(capacity: Array, key: Array) -> Array:
+    return capacity.sum()
+
+
+def shortfall(capacity: Array, key: Array) -> Array:
+    """A chance constraint with a gradient only in a band narrower than the first steps."""
+    return 0.9 - jax.scipy.stats.norm.cdf(capacity, 4.0, 0.1).prod()
+
+
+def test_an_overrun_constraint_is_regained() -> None:
+    found = glr.minimize(total, jnp.array([9.0, 12.0]), KEY, constraints=[shortfall])
+    assert found.theta.sum() == pytest.approx(2 * stats.norm.ppf(0.9**0.5, 4, 0.1), rel=0.01)
+    assert shortfall(found.theta, KEY) == pytest.approx(0, abs=0.01)
+    assert found.unmet == ()
+
+
+def test_a_constraint_with_no_gradient_is_reported() -> None:
+    with pytest.warns(RuntimeWarning, match="Constraint 0 is unmet"):
+        found = glr.minimize(total, jnp.array([2.0, 2.0]), KEY, constraints=[shortfall])
+    assert found.unmet == (0,)
+
+
+def test_a_distant_constraint_is_not_taken_for_a_plateau() -> None:
+    found = glr.minimize(lambda t, key: t, 0.0, KEY, constraints=[lambda t, key: 50 - t])
+    assert found.theta == pytest.approx(50, rel=0.01)
+
+
+def test_a_short_run_covers_the_ground() -> None:
+    found = glr.minimize(lambda t, key: (t - 1) ** 2, 0.0, KEY, steps=30)
+    assert found.theta == pytest.approx(1, abs=0.02)
+
+
+def test_new_steps_compile_nothing() -> None:
+    traces = []
+
+    def objective(theta: Array, key: Array) -> Array:
+        traces.append(isinstance(theta, jax.core.Tracer))
+        return (theta - 1) ** 2
+
+    glr.minimize(objective, 0.0, KEY, steps=50)
+    traces.clear()
+    assert glr.minimize(objective, 0.0, KEY, steps=300).theta == pytest.approx(1, abs=0.01)
+    assert not any(traces)
+
+
+def test_an_impossible_constraint_is_reported() -> None:
     with pytest.warns(RuntimeWarning, match="Constraint 0 is unmet"):
         found = glr.minimize(
             lambda t, key: t, 1.0, KEY, steps=200, constraints=[lambda t, key: t**2 + 0.1]
@@ -63,8 +112,8 @@ def test_an_impossible_constraint_is_reported():
     assert "UNMET" in repr(found)
 
 
-def test_a_network_in_an_optax_loop():
-    def wrong(net, x):
+def test_a_network_in_an_optax_loop() -> None:
+    def wrong(net: eqx.nn.MLP, x: dict) -> Array:
         return (net(x["signal"]) + 0.3 * x["noise"] > 0) != (x["signal"][0] > x["signal"][1])
 
     inputs = {"signal": glr.Normal(shape=2), "noise": glr.Normal()}
@@ -72,7 +121,7 @@ def test_a_network_in_an_optax_loop():
     net = eqx.nn.MLP(2, "scalar", 8, 1, jnp.tanh, key=KEY)
 
     @eqx.filter_jit
-    def step(net, state, key):
+    def step(net: eqx.nn.MLP, state: optax.OptState, key: Array) -> tuple:
         value, grads = eqx.filter_value_and_grad(error_rate)(net, key)
         updates, state = optimizer.update(grads, state)
         return eqx.apply_updates(net, updates), state, value
@@ -84,7 +133,7 @@ def test_a_network_in_an_optax_loop():
     assert values[0] > 0.3 and np.mean(values[-10:]) < 0.05
 
 
-def test_a_tracker_can_be_saved_and_resumed(tmp_path):
+def test_a_tracker_can_be_saved_and_resumed(tmp_path: Path) -> None:
     tracker = glr.track_quantile(
         lambda t, z: t["scale"] * z, glr.Normal(), level=0.95, n_samples=16
     )
@@ -110,15 +159,17 @@ def test_a_tracker_can_be_saved_and_resumed(tmp_path):
         ),
     ],
 )
-def test_a_nan_stops_the_run(objective, cause):
+def test_a_nan_stops_the_run(objective: Callable, cause: str) -> None:
     with pytest.raises(glr.ModelError, match=f"step 6: .*{cause}") as caught:
         glr.minimize(objective, 1.0, KEY, optimizer=optax.sgd(0.1))
     assert caught.value.step == 6
     assert 0 < caught.value.theta < 0.3
 
 
-def test_ctrl_c_returns_the_progress(monkeypatch):
-    def interrupt(bar, steps, seen=[]):  # noqa: B006
+def test_ctrl_c_returns_the_progress(monkeypatch: pytest.MonkeyPatch) -> None:
+    seen = []
+
+    def interrupt(bar: object, steps: int) -> None:
         seen.append(steps)
         if sum(seen) > 200:
             raise KeyboardInterrupt
