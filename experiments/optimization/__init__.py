@@ -1,0 +1,1 @@
+"""Worked optimization problems, and a comparison with other stochastic gradients."""
