@@ -3,6 +3,7 @@
 from .estimate import Estimate, rounded
 from .linear import MOST_PER_RUN, linear_mean
 from .noisy import Noisy, lift
+from .progress import progress_bar
 from .ranked import MOST_RANKED, Ranked
 from .stream import Stream
 
@@ -15,5 +16,6 @@ __all__ = [
     "Stream",
     "lift",
     "linear_mean",
+    "progress_bar",
     "rounded",
 ]

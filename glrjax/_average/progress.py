@@ -4,7 +4,15 @@ from typing import Any
 
 import jax
 from jaxtyping import Array
-from tqdm.auto import tqdm
+
+
+def progress_bar(total: int, *, shown: bool = True, **options: Any) -> Any:
+    # In a notebook with no widgets, importing tqdm.auto warns, so wait until a bar is wanted.
+    if shown:
+        from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
+    return tqdm(total=total, disable=not shown, leave=False, **options)
 
 
 def show_progress(turn: Array, turns: int, runs_a_turn: int) -> None:
@@ -13,7 +21,7 @@ def show_progress(turn: Array, turns: int, runs_a_turn: int) -> None:
 
     def update(turn: Array) -> None:
         if not bars:
-            bars.append(tqdm(total=turns * runs_a_turn, unit="run", unit_scale=True, leave=False))
+            bars.append(progress_bar(turns * runs_a_turn, unit="run", unit_scale=True))
         bars[0].update((int(turn) + 1) * runs_a_turn - bars[0].n)
         if turn == turns - 1:
             bars.pop().close()

@@ -87,19 +87,19 @@ class _Order:
         many = bool(np.sum(spread.rows(lambda site: site.jumps) & self._moved(spread)) > _FEW_JUMPS)
 
         if (many or not cheap) and (stages := self.stages):
-            name = f"Localized in {stages.blocks.rows.shape[1]} stages, for {spread.size} switches"
+            name = f"Localized in {stages.blocks.rows.shape[1]} stages"
             options.append(
-                Option(name, "each has inputs of its own", lambda *_: stages, staged=many)
+                Option(name, "each switch has inputs of its own", lambda *_: stages, staged=many)
             )
         if cheap or (len(wrt) > 1 and self._work(dense) <= _MOST):
             holder = functools.partial(hold_threshold_last if self.lone else hold_all, dense)
-            name = f"Localized in one stage, for {dense.size} switch{'es' * (dense.size > 1)}"
-            options.append(Option(name, "they are few", lambda *_: holder))
+            name = "Localized in one stage"
+            options.append(Option(name, "the switches are few", lambda *_: holder))
         elif len(wrt) == 1:
             build = functools.partial(
                 _nearest, self.model, spread if spread.size > NEAREST else dense
             )
-            name = f"Localized on the {NEAREST} nearest of {spread.size} switches"
+            name = f"Localized on the {NEAREST} nearest switches"
             options.append(Option(name, "stages cannot hold so many", build, noisy=True))
         if not options:
             reason = (

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Float, PRNGKeyArray, PyTree
-from tqdm.auto import tqdm
 
-from .._average import Estimate
+from .._average import Estimate, progress_bar
 from .._errors import ModelError
 from .._records import closed
 from .._statistics import checked_key, count, partition, typed_key
@@ -142,7 +141,7 @@ def _iterate(
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     shown = interactive if progress is None else progress
     records, size, careful = [], 1, False
-    with tqdm(total=steps, disable=not shown, delay=0 if progress else 5, leave=False) as bar:
+    with progress_bar(steps, shown=shown, delay=0 if progress else 5) as bar:
         try:
             while (done := int(state.step)) < steps:
                 began = time.perf_counter()

@@ -174,7 +174,7 @@ def test_ctrl_c_returns_the_progress(monkeypatch: pytest.MonkeyPatch) -> None:
         if sum(seen) > 200:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("tqdm.auto.tqdm.update", interrupt)
+    monkeypatch.setattr("tqdm.tqdm.update", interrupt)
     found = glr.minimize(glr.expectation(miss, glr.Normal(), n_samples=64), 0.0, KEY, steps=10**6)
     assert found.interrupted
     assert 200 < len(found.history.objective) < 400
