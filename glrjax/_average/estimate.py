@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import numpy as np
+import scipy  # Its submodules are slow to import, and load on first use.
 from jax.core import Tracer
 from jaxtyping import PyTree
-from scipy import special
 
 from .._records import closed, opened
 
@@ -37,7 +37,7 @@ class Estimate(eqx.Module):
             raise ValueError(
                 f"level must be between 0 and 1, but is {level!r}. For 95%, pass 0.95."
             )
-        t = float(special.stdtrit(max(self.degrees_of_freedom, 1), (1 + float(level)) / 2))
+        t = float(scipy.special.stdtrit(max(self.degrees_of_freedom, 1), (1 + float(level)) / 2))
         value, stderr = opened((self.value, self.stderr))
         low = jax.tree.map(lambda value, error: value - t * error, value, stderr)
         return closed((low, jax.tree.map(lambda value, error: value + t * error, value, stderr)))

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from .._switches import Pattern, Point
 from .solving import Jacobian, Rows, orthonormal
@@ -20,6 +19,8 @@ _EXACT_TRACE = 8  # Up to this many inputs beyond the rows, each has its own der
 
 def components(pattern: Pattern) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " inputs"]]:
     """A label for each row and each input, equal for those that the pattern connects."""
+    from scipy.sparse import csgraph  # Here, as it is slow to import and few models need it.
+
     graph = sparse.block_array([[None, pattern], [pattern.T, None]])
     labels = csgraph.connected_components(graph, directed=False)[1]
     rows = len(pattern.indptr) - 1

@@ -5,13 +5,13 @@ uniform. A point is an offset from the run's own draw, so that no digit of a tai
 """
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
-from scipy.special import ndtri
 
 from .._inputs import smooth
 from .._switches import Params, Point, Program
@@ -59,7 +59,7 @@ class Chart:
         tails = np.array([depth, depth**0.5, 0.25])
         u = np.stack([tails, 1 - tails], axis=1).ravel()
         uc = np.stack([1 - tails, tails], axis=1).ravel()
-        z = np.stack([ndtri(tails), -ndtri(tails)], axis=1).ravel()
+        z = np.outer([NormalDist().inv_cdf(tail) for tail in tails], [1, -1]).ravel()
         u, uc, z = (
             jnp.asarray(np.repeat(x[:, None], self.size, axis=1), float) for x in (u, uc, z)
         )
