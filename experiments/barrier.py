@@ -18,6 +18,7 @@ from .support import Found, Job, Options, Report, Size, fdc, grad_on, plain, sob
 SPOT, STRIKE, BARRIER, DISCOUNT = 100.0, 100.0, 120.0, np.exp(-0.01)
 INPUTS = {"z": glr.Normal(shape=10), "n": glr.Poisson(1.0, shape=10), "j": glr.Normal(shape=10)}
 GRID = np.array([1, 5, 10, 15])  # The payoff is at most 19.8.
+PAIR = np.array([5, 15])  # For the slowest estimator.
 TRUE = {"f": {5: 4.535e-5, 15: 3.638e-5}, "dF/dθ": {5: 1.993e-6, 15: 5.778e-7}}
 UNITS = {"f": 1e-5, "dF/dθ": 1e-6}
 
@@ -49,9 +50,9 @@ def in_z(options: Options) -> Job:
     return support.sweep(glr.expectation(part_with_z, INPUTS, **options).estimate_grad, GRID)
 
 
-def in_spot(options: Options) -> Job:
+def in_spot(options: Options, at: np.ndarray = GRID) -> Job:
     stat = glr.expectation(part_with_spot, INPUTS, **options)
-    return support.sweep(lambda z, key: stat.estimate_grad(SPOT, key, jnp.asarray(z)), GRID)
+    return support.sweep(lambda z, key: stat.estimate_grad(SPOT, key, jnp.asarray(z)), at)
 
 
 def jobs(size: Size) -> dict[str, Job]:
@@ -62,10 +63,10 @@ def jobs(size: Size) -> dict[str, Job]:
     density, cdf = partial(glr.density, payoff, INPUTS), partial(glr.cdf, payoff, INPUTS)
     # Under one run in a thousand pays anything, so finite differences need many.
     most, many, few = size(2**21), size(2**18), size(2**14)
+    # Conditional GLR takes minutes here, so each derivative has it with one sampler only.
     densities = {
         "GLR": in_z(plain(by_last, many)),
         "CGLR": in_z(plain(last_given_rest, few)),
-        "CGLRQ": in_z(sobol(last_given_rest, size, replicates=4)),
         "SPA": value_on(density, SPOT, GRID, plain(spa, few)),
         "default": value_on(density, SPOT, GRID, {"n_samples": few}),
         "FDC(0.1)": value_on(density, SPOT, GRID, plain(fdc(0.1), most)),
@@ -73,8 +74,7 @@ def jobs(size: Size) -> dict[str, Job]:
     }
     slopes = {
         "GLR": in_spot(plain(by_first, many)),
-        "CGLR": in_spot(plain(first_given_rest, few)),
-        "CGLRQ": in_spot(sobol(first_given_rest, size, replicates=4)),
+        "CGLRQ": in_spot(sobol(first_given_rest, size, replicates=4), PAIR),
         "SPA": grad_on(cdf, SPOT, GRID, plain(spa, few)),
         "SPAQ": grad_on(cdf, SPOT, GRID, sobol(spa, size)),
         "default": grad_on(cdf, SPOT, GRID, {"n_samples": few}),
@@ -89,7 +89,7 @@ def report(found: Found) -> Report:
     for row, (title, truth) in enumerate(TRUE.items()):
         results, unit = support.under(title, found), UNITS[title]
         tables.append(support.comparison(f"{title}, in units of {unit:g}", results, truth, unit))
-        curves = {name: results[name] for name in ("GLR", "default")}
+        curves = {name: results[name] for name in ("GLR", "SPA")}
         support.draw_curve(axes[2 * row], title, curves, (list(truth), list(truth.values())))
         support.draw_variances(axes[2 * row + 1], f"Estimators of {title}", results)
     return tables, figure

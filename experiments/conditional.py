@@ -168,6 +168,6 @@ def report(found: Found) -> Report:
             errors.plot(TIMES, error, ".-", **style)
     values.set(title="The put given S = 10, with 95% intervals", xlabel="t", ylim=(29, 36))
     errors.set(title="Standard error", xlabel="t", yscale="log")
-    for ax in (values, errors):
-        ax.legend(fontsize=8)
+    values.legend(fontsize=8, loc=(0.3, 0.02))
+    errors.legend(fontsize=8)
     return [first, support.table("Tables 2 and 3", header, rows)], figure

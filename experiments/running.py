@@ -133,7 +133,7 @@ def run(name: str, experiment: ModuleType, settings: Settings) -> list[str]:
     if failures:
         return failures
 
-    found = {label: _result(record) for label, record in records.items() if "value" in record}
+    found = {label: _result(records[label]) for label in jobs if "value" in records[label]}
     with np.errstate(divide="ignore", invalid="ignore"):  # A quick run may see no rare event.
         tables, figure = experiment.report(found)
     figure.savefig(path.with_suffix(".png"), dpi=90)

@@ -17,6 +17,11 @@ Size = Callable[[int], int]
 Options = dict[str, Any]
 Report = tuple[list[str], Figure]
 
+# So that an estimator has one colour in every figure.
+COLOURS = {"GLR": "C0", "GLR-1": "C0", "GLR-2": "C9", "GLR-Opt": "C8", "default": "k"}
+COLOURS |= {"CGLR": "C1", "CGLRQ": "C3", "CGLR-Q": "C3", "SPA": "C2", "SPAQ": "C4"}
+COLOURS |= {"FDC(0.1)": "C5", "FDC(0.01)": "C6"}
+
 
 class Job(NamedTuple):
     """One estimate to make from a key, and the grid that it is on, if any."""
@@ -115,7 +120,7 @@ def comparison(caption: str, found: Found, truth: Mapping[float, float], unit: f
     for name, result in found.items():
         cells = [result.cell(result.index(z), unit) for z in truth]
         variance = result.variance[[result.index(z) for z in shared]].mean()
-        rows.append([name, *cells, f"{result.estimate.n_samples:,}", f"{variance:.2g}"])
+        rows.append([name, *cells, f"{result.estimate.n_samples:,}", f"{variance:.3g}"])
     return table(caption, ["", *(f"z = {z:g}" for z in truth), "samples", "variance"], rows)
 
 
@@ -127,15 +132,16 @@ def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 def draw_curve(ax: Axes, title: str, found: Found, truth: tuple[Any, Any]) -> None:
     """Estimates in their 95% bands, over the true values."""
     for name, result in found.items():
-        plot.curve(result.at, result.estimate, ax=ax, label=name, linewidth=1)
+        plot.curve(result.at, result.estimate, ax=ax, label=name, color=COLOURS.get(name))
     ax.plot(*truth, "k.", label="true")
     ax.set(title=title, xlabel="z")
+    ax.ticklabel_format(axis="y", scilimits=(-3, 3))
     ax.legend(fontsize=8)
 
 
 def draw_variances(ax: Axes, title: str, found: Found) -> None:
     for name, result in found.items():
-        style = {"color": "k", "linestyle": "--"} if name == "default" else {}
+        style = {"color": COLOURS.get(name), "linestyle": "--" if name == "default" else "-"}
         variance = np.where(result.variance > 0, result.variance, np.nan)
         ax.plot(result.at, variance, marker="." * (len(result.at) < 12), label=name, **style)
     ax.set(title=title, xlabel="z", ylabel="variance per sample", yscale="log")
