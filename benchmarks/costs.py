@@ -120,12 +120,13 @@ def cores() -> Iterator[Row]:
 
 def billion() -> Iterator[Row]:
     code = """
-import jax, resource, time, glrjax as glr
+import jax, re, time, glrjax as glr
 from benchmarks.cases import CASES
 case, start = CASES["digital"], time.perf_counter()
 grad = glr.glr_grad(case.fn, case.inputs, n_samples=1e9)
 found = grad(jax.numpy.array(case.theta), jax.random.key(0))
-error, peak = abs(found[0].item() / case.truth[0] - 1), resource.getrusage(0).ru_maxrss / 1e6
+error = abs(found[0].item() / case.truth[0] - 1)
+peak = int(re.findall(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[0]) / 1e6
 print(f"{time.perf_counter() - start:.0f} s, {peak:.2f} GB, {error:.0e}")
 """
     yield "10^9 samples of the digital: time, memory, delta's relative error", _last_line(code)

@@ -35,7 +35,7 @@ class Noisy(NamedTuple):
     @property
     def stderr(self) -> Float[Array, "*shape"]:
         """The spread, but no less than rounding leaves."""
-        return jnp.fmax(self.spread, 2 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value))
+        return jnp.fmax(self.spread, 8 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value))
 
     def unknown_where(self, mask: Array) -> "Noisy":
         return Noisy(self.value, jnp.where(mask[None], jnp.inf, self.deviations))

@@ -53,7 +53,9 @@ class Stream:
     def batch(self, footprint: int) -> int:
         """The replicates times a power of two: the runs in a batch."""
         elements = _ELEMENTS.get(jax.default_backend(), _ACCELERATOR_ELEMENTS)
-        wanted = self.batch_size or max(elements // footprint, 16)
+        # Below a few hundred runs, the steps of a long path cost more to call than to compute.
+        least = min(max(32 * elements // footprint, 16), 256)
+        wanted = self.batch_size or max(elements // footprint, least)
         share = -(-self.n_samples // self.devices)
         size = self.sampler.replicates
         while 2 * size <= wanted and size < share:

@@ -27,7 +27,7 @@ def test_the_batch_size_changes_nothing(sampler):
 
 def test_float32_sums_lose_nothing():
     stat = glr.expectation(lambda _, u: 1000.1 + u, glr.Uniform(), n_samples=2**26)
-    assert_close(stat.estimate(1.0, KEY), 1000.6, 5e-4)
+    assert float(stat(1.0, KEY)) == pytest.approx(1000.6, abs=2e-4)
 
 
 def test_memory_does_not_grow_with_the_samples():
