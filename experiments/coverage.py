@@ -24,7 +24,7 @@ SAMPLERS = {"MonteCarlo": glr.MonteCarlo(), "Sobol": glr.Sobol(), "Lattice": glr
 
 
 class Study(NamedTuple):
-    """`make(**options)` is a statistic whose gradient at theta, or value if there is none, is known."""
+    """`truth` is the gradient of `make(**options)` at theta or, with no theta, its value."""
 
     make: Callable[..., glr.Statistic]
     theta: list[float] | None

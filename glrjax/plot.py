@@ -60,7 +60,8 @@ def history(
     """The objective at each step of `minimize`, and its final estimate. `style` goes to `plot`."""
     ax = _axis(ax)
     values, final = solution.history.objective, solution.objective
-    (line,) = ax.plot(values, **{"linewidth": 0.8} | style)
+    style.setdefault("linewidth", 0.8)
+    (line,) = ax.plot(values, **style)
     half = float(final.interval(level)[1] - final.value)
     ax.errorbar(len(values), float(final.value), half, fmt="o", color=line.get_color(), capsize=3)
     ax.set(xlabel="step", ylabel="objective")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._errors import Fault, Faults, merge
 from .._switches import Params, Point
@@ -84,8 +84,8 @@ class Exact:
             ]
             return transport(h, fields, directions[:orders])(params, jnp.zeros(chart.size))
 
-        def through(face: Array) -> Array:
-            flow, moved = field.flux(params, anchor, directions[-1], marks, face)
+        def through(face: ArrayLike) -> Array:
+            flow, moved = field.flux(params, anchor, directions[-1], marks, jnp.asarray(face))
             return flow * integrand(moved, len(directions) - 1)[0]
 
         value, faults = integrand(anchor, len(directions))

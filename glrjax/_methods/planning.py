@@ -104,7 +104,8 @@ class _Order:
         if not options:
             reason = (
                 f"the {dense.size} jumps and kinks fall into no steps, and are too many to hold at "
-                "once. Write the path as one lax.scan with its tests inside, or difference the gradient."
+                "once. Write the path as one lax.scan with its tests inside, or difference the "
+                "gradient."
             )
             raise refuse_order("Localized", wrt, reason)
         return options

@@ -20,7 +20,8 @@ class Splitter:
     """Keeps each variable whole, in cells or both, and does what needs no loop cell by cell."""
 
     def __init__(self, limit: int, room: list[int], changing: set[Var]):
-        self.limit, self.changing, self.out = limit, changing, Builder(room)
+        self.limit, self.out = limit, Builder(room)
+        self.changing: set[Var] = changing
         self._cells: dict[Var, Cells] = {}
         self._wholes: dict[Var, Var] = {}
         self._split: set[Var] = set()  # Made as cells, rather than cut from a whole.

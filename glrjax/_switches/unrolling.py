@@ -122,7 +122,7 @@ class _Unroller(Splitter):
 
     def _call(self, graph: Graph, arguments: Sequence[Cells], like: Sequence[Var]) -> list[Cells]:
         moving = [new for new, old in zip(graph.inputs, like, strict=True) if old in self.changing]
-        self.changing |= Flow(graph.block).after(moving)
+        self.changing.update(Flow(graph.block).after(moving))
         for var, cells in zip(graph.inputs, arguments, strict=True):
             self.define(var, cells)
         self.run(graph.block)
@@ -136,7 +136,7 @@ class _Unroller(Splitter):
             self._cells.pop(inner, None)
             if outer in self._cells:
                 self._cells[inner] = self._cells[outer]
-        self.changing |= Flow(loop.body).after([c.entering for c in loop.carries])
+        self.changing.update(Flow(loop.body).after([c.entering for c in loop.carries]))
         for step in range(loop.length)[:: -1 if loop.reverse else 1]:
             for carry, cells in zip(loop.carries, carried, strict=True):
                 self.define(carry.entering, cells)
@@ -186,7 +186,7 @@ class _Unroller(Splitter):
     def _while(self, loop: While) -> None:
         count, graphs, outside = len(loop.outputs), [], []
         for graph in (loop.test, loop.body):
-            self.changing |= Flow(graph.block).after(graph.inputs)
+            self.changing.update(Flow(graph.block).after(graph.inputs))
             body, shared = self._inside(list(zip(loop.inputs[:-count], graph.inputs, strict=False)))
             for var in graph.inputs[-count:]:
                 body.define(var, body.fresh(var))
