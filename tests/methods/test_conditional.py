@@ -140,8 +140,11 @@ def test_narrow_windows_are_not_missed(method):
 
 
 def test_the_default_finds_a_direction_when_each_run_depends_on_one_input():
-    stat = glr.density(lambda _, z: z.max(), glr.Normal(shape=4), at=1.0, n_samples=2**12)
-    assert_close(stat.estimate(None, KEY), 4 * CDF(1) ** 3 * PDF(1), 1e-3)
+    def estimate(method):
+        options = {"at": 1.0, "n_samples": 2**12, "method": method}
+        return glr.density(lambda _, z: z.max(), glr.Normal(shape=4), **options).estimate(None, KEY)
+
+    assert_close(estimate(None), 4 * CDF(1) ** 3 * PDF(1), estimate(glr.Localized()).stderr / 2)
 
 
 def test_merton_far_in_the_tail():
