@@ -26,6 +26,7 @@ def miss(theta: Array, z: Array) -> Array:
     return jnp.abs(z + 2 - theta) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [32, 1024])
 @pytest.mark.parametrize(
     ("risk", "factor", "least"),
