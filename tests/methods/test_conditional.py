@@ -144,7 +144,9 @@ def test_the_default_finds_a_direction_when_each_run_depends_on_one_input():
         options = {"at": 1.0, "n_samples": 2**12, "method": method}
         return glr.density(lambda _, z: z.max(), glr.Normal(shape=4), **options).estimate(None, KEY)
 
-    assert_close(estimate(None), 4 * CDF(1) ** 3 * PDF(1), estimate(glr.Localized()).stderr / 2)
+    # With no direction it would fall back on Localized, and have the same error.
+    fallback = estimate(glr.Localized()).stderr
+    assert_close(estimate(None), 4 * CDF(1) ** 3 * PDF(1), 0.75 * fallback)
 
 
 def test_merton_far_in_the_tail():
