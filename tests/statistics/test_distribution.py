@@ -63,7 +63,7 @@ def test_scaling_on_the_eleven_link_network(shape, ends, truth):
         models.eleven_links, glr.Weibull(1.0, shape, shape=11), method=method, **options
     )
     variance = found.estimate(1.0, KEY).stderr ** 2 * 2**18 / 1e6
-    assert variance.mean() * (ends[1] - ends[0]) == pytest.approx(truth, rel=0.05)
+    assert variance.mean() * (ends[1] - ends[0]) == pytest.approx(truth, rel=0.03)
 
 
 def test_pushout_along_a_cut_and_on_a_bounded_support():
