@@ -7,7 +7,7 @@ from .combined import Combined
 from .conditional import Conditional
 from .glr import GLR
 from .localized import Localized
-from .model import Draws, Model, Sample
+from .model import Draws, Model, Sample, flatten
 from .pushout import PushOut
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "Wrt",
     "along",
     "first",
+    "flatten",
     "over",
     "typical",
 ]

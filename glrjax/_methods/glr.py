@@ -14,7 +14,7 @@ from .base import AbstractMethod, Attempt, Wrt
 from .chart import Anchor, Chart
 from .exact import ExactField, Held
 from .faces import Exact
-from .model import Model
+from .model import Model, flatten
 
 
 class GLR(AbstractMethod):
@@ -40,7 +40,7 @@ class GLR(AbstractMethod):
 
     def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
         chart, g, phi = Chart(model), model.g, model.phi
-        program = chart.read(model.outcome if g is None else lambda p, x: ravel(g(p, x)))
+        program = chart.read(model.outcome if g is None else lambda p, x: flatten(g(p, x)))
         fields = []
         for order in range(len(wrt)):
             # A term of first order in theta jumps at every kink. One in `at` jumps only at those
@@ -76,11 +76,6 @@ class GLR(AbstractMethod):
                 "pivots picks a discrete input, which cannot move. Pick continuous ones."
             )
         return pivots
-
-
-def ravel(tree: PyTree) -> Array:
-    leaves = [jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate(leaves)
 
 
 def _held(program: Program, switches: Switches, outputs: int, pivots: int, strict: bool) -> Held:

@@ -26,6 +26,10 @@ from .._switches import Params, Point, Program
 Outcome = Callable[[Params, PyTree], Float[Array, " outputs"]]
 
 
+def flatten(tree: PyTree) -> Float[Array, " outputs"]:
+    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+
+
 class Sample(NamedTuple):
     """One run's uniforms, continuous inputs first: as `u`, as `1 - u` and as normal scores."""
 

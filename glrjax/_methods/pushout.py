@@ -15,9 +15,8 @@ from .base import AbstractMethod, Attempt, Estimator, Wrt, along, over
 from .chart import Anchor, Chart
 from .exact import ExactField, Held
 from .faces import Exact
-from .glr import ravel
 from .localized import Localized
-from .model import Model, Sample
+from .model import Model, Sample, flatten
 
 _SINGULAR = Fault(
     "In {count} samples `change` cannot be inverted: its Jacobian in x is singular where `at` "
@@ -61,7 +60,7 @@ class PushOut(AbstractMethod):
         if wrt != ("at",) or model.companion is None:
             return Localized(baseline=self.baseline).derivative(model, wrt)
         chart = Chart(model)
-        change = chart.read(lambda params, x: ravel(self.change(params["at"], x)))
+        change = chart.read(lambda params, x: flatten(self.change(params["at"], x)))
         bends = change.switches(kinks="all")
 
         def rows(params: Params, offset: Point, anchor: Anchor) -> Array:

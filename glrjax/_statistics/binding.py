@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .._errors import Fault, Faults, ModelError
 from .._inputs import is_input, smooth
@@ -79,10 +79,6 @@ class Binding:
         return lambda params, x: jnp.asarray(jax.tree.leaves(bound(params, x))[0], float).reshape(
             ()
         )
-
-
-def flatten(tree: PyTree) -> Float[Array, " outputs"]:
-    return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
 
 
 @smooth

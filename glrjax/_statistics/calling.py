@@ -12,10 +12,11 @@ from jaxtyping import Array, PyTree
 
 from .._average import Estimate
 from .._errors import ModelError, poison, report, report_when_run
+from .._methods import flatten
 from .._records import closed
 from .._switches import explaining_python_control_flow
 from .arguments import checked_key, require_floating, split, split_theta
-from .binding import flatten, not_differentiable
+from .binding import not_differentiable
 from .computing import Call, Request, compute, shaped
 from .moments import Skip
 

@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._average import Noisy, lift
 from .._errors import Fault, ModelError
-from .._methods import AbstractMethod, Model, Wrt, over
+from .._methods import AbstractMethod, Model, Wrt, flatten, over
 from .._samplers import AbstractSampler
 from .._switches import Params
-from .binding import Binding, flatten, unless_nan
+from .binding import Binding, unless_nan
 from .moments import Moments
 from .options import DEFAULT_SAMPLES, Options
 from .statistic import Statistic

@@ -8,9 +8,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._average import Noisy
-from .._methods import AbstractMethod, Model, Wrt
+from .._methods import AbstractMethod, Model, Wrt, flatten
 from .._samplers import AbstractSampler
-from .binding import Binding, flatten, unless_nan
+from .binding import Binding, unless_nan
 from .calling import call
 from .computing import Request
 from .moments import Moments

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -59,9 +59,6 @@ class Switches:
         """For each row, whether its site passes `test`."""
         passed = np.array([bool(test(site)) for site in self.sites], bool)
         return np.repeat(passed, [site.size for site in self.sites])
-
-    def moves_a_jump(self, names: Collection[str]) -> bool:
-        return any(site.jumps and site.moved_by.intersection(names) for site in self.sites)
 
     @property
     def jump_lines(self) -> str:
