@@ -76,10 +76,11 @@ class PushOut(AbstractMethod):
         jumps = outcome.switches(kinks="none")
 
         def left_in(params: Params, sample: Sample) -> Array:
-            # Put the threshold on this run's own output. The move must then keep it there.
+            # Put the threshold a hair from this run's own output. The move must keep it there.
             assert model.level is not None
             anchor, origin = chart.anchor(params, sample), jnp.zeros(chart.size)
-            params = params | {"at": model.level(params, chart.draw(params, origin, anchor))}
+            level = model.level(params, chart.draw(params, origin, anchor))
+            params = params | {"at": level * (1 + 1e-5)}
             direction, signs = {"at": jnp.ones(())}, functools.partial(sample.signs, stream=0)
             shift = field(
                 anchor, chart.landmarks(params).spread, signs, params, origin, direction

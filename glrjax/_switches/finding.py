@@ -1,14 +1,15 @@
 """Goes through a graph, and adds a signal for each operation that jumps or bends."""
 
 import dataclasses
+import functools
 from typing import Any, Literal
 
 import jax.numpy as jnp
 
-from . import primitives, rules
+from . import primitives, rules, ties
 from .editing import Editor, Signal
 from .folding import fold
-from .graph import Flow, Node, Var
+from .graph import Flow, Node, Var, walk
 from .spreading import spread
 
 
@@ -54,6 +55,21 @@ def find_signals(editor: Editor, form: Literal["plain", "spread", "folded"]) -> 
         else dataclasses.replace(signal, var=editor.emit(signal.loops, _far_if_nan, signal.var))
         for signal in signals
     ]
+
+
+def exact_at_ties(editor: Editor, signals: list[Signal]) -> list[Signal]:
+    """The signals, with no rounding noise left where they are zero over a whole region."""
+    ours = {node for node, _ in editor.nodes if node.quiet}
+    varying = Flow(editor.graph.block).after(editor.varying, smoothly=True)
+    for node, _ in walk(editor.graph.block):
+        if node.op == "sub" and node not in ours and varying.issuperset(node.inputs):
+            node.apply = lambda a, b: [ties.difference(a, b)]
+
+    def flattened(signal: Signal) -> Var:
+        flat = functools.partial(ties.flat_on_its_switch, periodic=signal.periodic)
+        return editor.emit(signal.loops, flat, signal.var)
+
+    return [dataclasses.replace(signal, var=flattened(signal)) for signal in signals]
 
 
 def idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:

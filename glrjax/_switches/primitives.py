@@ -55,5 +55,8 @@ SMOOTH_ELEMENTWISE_FUNCTIONS = _names("""
     logit mish ndtr ndtri sinc softplus xlog1py xlogy
 """)
 SMOOTH_FUNCTIONS = SMOOTH_ELEMENTWISE_FUNCTIONS | _names("""
-    cholesky det inv log_softmax logsumexp slogdet softmax solve
+    cholesky det inv log_softmax logsumexp softmax solve
 """)
+
+# JAX functions whose jump is easier to name than to find among their operations.
+WHOLE_FUNCTIONS = _names("signbit slogdet")

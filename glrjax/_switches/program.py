@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._errors import ModelError
 from .editing import Editor, Signal
-from .finding import find_signals, idle_at_the_end
+from .finding import exact_at_ties, find_signals, idle_at_the_end
 from .graph import Flow, Graph, Var, walk
 from .refusals import refuse_unreadable
 from .spreading import gated
@@ -82,10 +82,15 @@ class Program:
     def _fresh(self) -> Graph:
         graph = to_graph(self._closed)
         varying = Flow(graph.block).after(self._draws(graph), smoothly=True)
-        for node, _ in walk(graph.block):
+        nodes = [node for node, _ in walk(graph.block)]
+        inner = {var for node in nodes if node.quiet for var in node.inputs}
+        for node in nodes:
             # The weights need the true derivatives of whatever depends on the draws.
             if node.op == "stop_gradient" and not node.quiet and node.inputs[0] in varying:
                 node.apply = lambda value: [value]
+            # A sign that a smooth function hands out, as `logsumexp` can, is no numerical branch.
+            if node.op == "sign" and node.outputs[0] not in inner:
+                node.quiet = False
         return graph
 
     def __call__(self, params: Params, point: Point, discrete: PyTree) -> Array:
@@ -134,6 +139,8 @@ class Program:
         if form == "spread":
             moved = editor.flow.after(graph.inputs[: self._point], smoothly=True)
             signals = [gated(editor, signal, moved) for signal in signals]
+        if form != "folded":  # A search for roots takes derivatives exactly on a switch.
+            signals = exact_at_ties(editor, signals)
         lifted = [editor.lift(signal) for signal in signals]
         lifted = [
             editor.emit((), lambda steps: steps[:-1], var) if signal.node in idle else var

@@ -10,7 +10,7 @@ from .._errors import ModelError
 from . import primitives, rules, sources
 from .graph import Flow, Graph, Node, Var, walk
 
-_KNOWN = primitives.SMOOTH | primitives.EQUALITIES | {"abs"}
+_KNOWN = primitives.SMOOTH | primitives.EQUALITIES | {"abs", "slogdet"}
 
 
 def refuse_unreadable(graph: Graph, params: list[Var], draws: list[Var]) -> None:

@@ -1,6 +1,7 @@
 """For each primitive that is not smooth, the function that is zero where it jumps or bends."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from .graph import Node, Var
 from .primitives import EXTREMES, ORDERINGS, RUNNING_EXTREMES
+from .ties import behind
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +33,21 @@ def _gaps(x: Any, axis: int) -> Any:
 
 def _leads(x: Any, axes: tuple[int, ...], largest: bool) -> Any:
     # The leader's own entry is zero with a zero gradient, which methods ignore.
-    return (jnp.max if largest else jnp.min)(x, axis=axes, keepdims=True) - x
+    return behind((jnp.max if largest else jnp.min)(x, axis=axes, keepdims=True), x)
+
+
+def _scattered_leads(node: Node, operand: Any, indices: Any, updates: Any) -> Any:
+    """How far each element and each update of `x.at[k].max(...)` is from the one that wins."""
+    (best,), params = node.apply(operand, indices, updates), node.params
+
+    def place(updates: Any) -> Any:
+        zeros = jnp.zeros_like(operand)
+        return jax.lax.scatter_add(
+            zeros, indices, updates, params["dimension_numbers"], mode=params["mode"]
+        )
+
+    (rivals,) = jax.linear_transpose(place, updates)(best)
+    return jnp.append(behind(best, operand), behind(rivals, updates))
 
 
 def _overtakes(node: Node, x: Any) -> Any:
@@ -47,8 +63,10 @@ def rules(node: Node, live: set[Var]) -> list[Rule]:
     first = operands[:1]
     if op in ORDERINGS:
         return [Rule(True, jax.lax.sub, operands)]
-    if op in ("sign", "atan2"):
+    if op in ("sign", "signbit", "atan2"):
         return [Rule(True, _same, first)]
+    if op == "slogdet" and node.outputs[0] in live:
+        return [Rule(True, jnp.linalg.det, first)]
     if op in ("floor", "ceil"):
         return [Rule(True, _same, first, periodic=True)]
     if op == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.integer):
@@ -66,6 +84,8 @@ def rules(node: Node, live: set[Var]) -> list[Rule]:
     if op in EXTREMES or op in ("argmax", "argmin"):
         axes, largest = params["axes"], op.endswith("max")
         return [Rule(op.startswith("arg"), lambda x: _leads(x, axes, largest), first)]
+    if op in ("scatter-max", "scatter-min"):
+        return [Rule(False, functools.partial(_scattered_leads, node), operands)]
     if op in RUNNING_EXTREMES:
         return [Rule(False, lambda x: _overtakes(node, x), first)]
     if op in ("sort", "top_k"):

@@ -19,6 +19,7 @@ from jax.extend.core import Literal
 from .._inputs import SMOOTH_SCOPE
 from . import primitives, sources
 from .graph import Block, Carry, Flow, Graph, Node, Scan, Var, While, walk
+from .windows import WINDOWS, over_windows
 
 _CALLS = {
     "jit": "jaxpr",
@@ -116,15 +117,23 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
     op, params = equation.primitive.name, equation.params
     context = outer.of(equation)
     callee = _callee(equation)
-    if callee is not None and sources.in_jax(callee.debug_info.func_filename):
-        inside = context
-    else:
-        inside = dataclasses.replace(context, source=outer.source)
+    of_jax = callee is not None and sources.in_jax(callee.debug_info.func_filename)
+    inside = context if of_jax else dataclasses.replace(context, source=outer.source)
 
     if op == "reshape" and inputs[0].shape == params["new_sizes"] and not params["dimensions"]:
         return inputs
     # A quantile table is long, and no draw enters it: it is cheaper to carry about unopened.
     table = op == "jit" and context.quiet and params["name"] == "tabulate"
+    if (
+        op == "jit"
+        and of_jax
+        and params["name"] in primitives.WHOLE_FUNCTIONS
+        and not context.quiet
+    ):
+        op = params["name"]
+    if op in WINDOWS and inputs[0].is_float and not context.quiet:
+        plain = jax.make_jaxpr(functools.partial(over_windows, equation))(equation.invars[0].aval)
+        return _inline(plain, inputs, block, context)
     if op in _CALLS and not table:
         return _inline(params[_CALLS[op]], inputs, block, inside)
     if op == "call_hi_primitive":

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import stats
+from scipy import integrate, stats
 
 import glrjax as glr
 from tests.models import KEY, assert_close
@@ -44,6 +44,13 @@ STEPS = {
     "mod": lambda y: (y / 20 - y / 20 % 1) + 1,
     "stop_gradient": lambda y: lax.stop_gradient(y) > 0,
     "abs": lambda y: (y / jnp.abs(y) + 1) / 2,
+    "copysign": lambda y: jnp.copysign(0.5, y) + 0.5,
+    "slogdet": lambda y: jnp.linalg.slogdet(jnp.diag(jnp.stack([y, 1, 2])))[0] / 2 + 0.5,
+    "logsumexp": lambda y: (
+        jax.nn.logsumexp(jnp.stack([y, 0]), b=jnp.array([1, -1]), return_sign=True)[1] / 2 + 0.5
+    ),
+    "scatter": lambda y: jnp.zeros(2).at[1].max(y)[1] != 0,
+    "window": lambda y: lax.reduce_window(y[None], -jnp.inf, lax.max, (2,), (1,), "SAME")[0] > 0,
 }
 
 
@@ -51,6 +58,36 @@ STEPS = {
 def test_a_step_is_found(name):
     stat = glr.expectation(lambda t, z: STEPS[name](z - t), glr.Normal(), n_samples=2**12)
     assert_close(stat.estimate_grad(0.3, KEY), -PDF(0.3), 0.02)
+
+
+# Each is the leader's prize, by way of a difference that is zero wherever that one leads.
+PRIZES = np.array([1.0, 2.0, 5.0])
+LEADERS = {
+    "argmax": lambda s: jnp.asarray(PRIZES)[jnp.argmax(s)],
+    "compared": lambda s: (s >= s.max()) @ PRIZES,
+    "margin": lambda s: (s.max() - s <= 0) @ PRIZES,
+    "pairs": lambda s: jnp.all(s[:, None] >= s[None], axis=1) @ PRIZES,
+}
+
+
+@pytest.mark.parametrize("name", LEADERS)
+def test_rounding_in_a_tie_is_no_switch(name):
+    vols, speeds = np.array([1.1, 0.7, 1.3]), np.array([1.0, 0.0, 0.3])
+
+    def mean(t):
+        scores = stats.lognorm(vols, scale=vols + t * speeds)
+
+        def won_at(s):
+            return PRIZES @ (scores.pdf(s) / scores.cdf(s)) * scores.cdf(s).prod()
+
+        return integrate.quad(won_at, 1e-3, np.inf)[0]
+
+    stat = glr.expectation(
+        lambda t, z: LEADERS[name](jnp.exp(vols * z) * (vols + t * speeds)),
+        glr.Normal(shape=3),
+        method=glr.Localized(),
+    )
+    assert_close(stat.estimate_grad(0.4, KEY), (mean(0.401) - mean(0.399)) / 0.002, 0.002)
 
 
 def endless(t, z):
