@@ -8,11 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from . import primitives
+from .axes import kept_axes
 from .constants import rearranged
 from .graph import Graph, Node, Scan, Var
 from .tracing import VERBATIM, to_graph
 
 Pattern = sparse.csr_array
+Found = dict[Var, Pattern]
 _MAX_ENTRIES = 20_000_000
 
 
@@ -26,12 +28,20 @@ def jacobian_pattern(fn: Callable[..., Any], argument: Any, *rest: Any) -> list[
     graph = graph.computing(graph.outputs)
     width = graph.inputs[0].size
     found = {graph.inputs[0]: Pattern(sparse.eye_array(width, dtype=bool))}
-    for node in graph.block:
-        operands = [var for var in node.inputs if var in found]
-        if operands and node.op not in primitives.STEPS and any(v.is_float for v in node.outputs):
-            patterns = _apply(graph, node, operands, found)
-            found.update((v, p) for v, p in zip(node.outputs, patterns, strict=True) if v.is_float)
+    _propagate(graph, found)
     return [found.get(var, Pattern((var.size, width), dtype=bool)) for var in graph.outputs]
+
+
+def _propagate(graph: Graph, found: Found) -> None:
+    for node in graph.block:
+        if node.op in primitives.STEPS or found.keys().isdisjoint(node.inputs):
+            continue
+        if isinstance(node, Scan):
+            _loop(node, found)
+        elif any(var.is_float for var in node.outputs):
+            moved = node.op in primitives.REARRANGEMENTS and _rearrange(graph, node, found)
+            patterns = moved or [_mix(node, var, found) for var in node.outputs]
+            found.update((v, p) for v, p in zip(node.outputs, patterns, strict=True) if v.is_float)
 
 
 def _positions(var: Var) -> np.ndarray:
@@ -51,65 +61,56 @@ def _union(pattern: Pattern, groups: np.ndarray) -> Pattern:
     return Pattern(Pattern((np.ones(groups.size, bool), groups.ravel(), starts), shape) @ pattern)
 
 
-def _reduce(pattern: Pattern, var: Var, axes: Any, leading: Any = ()) -> Pattern:
-    kept = [*leading, *(a for a in range(len(var.shape)) if a not in (*axes, *leading))]
-    groups = _positions(var).transpose([*kept, *axes])
-    return _union(pattern, groups.reshape(-1, int(np.prod([var.shape[a] for a in axes]))))
+def _carried(pattern: Pattern, source: Var, target: Var, kept: dict[int, int]) -> Pattern:
+    """Each element of `target` takes all those of `source` that share its place on `kept` axes."""
+    order = sorted(kept, key=kept.__getitem__)
+    mixed = [a for a in range(len(source.shape)) if a not in kept]
+    shape = [size if k in kept.values() else 1 for k, size in enumerate(target.shape)]
+    count = int(np.prod(shape))
+    groups = _positions(source).transpose([*order, *mixed])
+    pattern = _union(pattern, groups.reshape(count, source.size // max(count, 1)))
+    return _take(pattern, np.broadcast_to(np.arange(count).reshape(shape), target.shape))
 
 
-def _apply(graph: Graph, node: Node | Scan, operands: list[Var], found: dict) -> list[Pattern]:
-    if isinstance(node, Node):
-        if node.op in primitives.REARRANGEMENTS and (moved := _rearrange(graph, node, found)):
-            return moved
-        if node.op.startswith("reduce_") and "axes" in node.params:
-            return [_reduce(found[operands[0]], operands[0], node.params["axes"])]
-        if node.op == "dot_general":
-            return [_dot(node, found)]
-    everything = sum(_union(found[v], _positions(v).reshape(1, -1)) for v in operands)
-
-    def result(output: Var) -> Pattern:
-        if _is_elementwise(node, operands, output):
-            spread = (np.broadcast_to(_positions(v), output.shape) for v in operands)
-            return Pattern(sum(_take(found[v], s) for v, s in zip(operands, spread, strict=True)))
-        return _take(Pattern(everything), np.zeros(output.size, int))
-
-    return [result(output) for output in node.outputs]
-
-
-def _is_elementwise(node: Node | Scan, operands: list[Var], output: Var) -> bool:
-    def fits(var: Var) -> bool:
-        pairs = zip(var.shape[::-1], output.shape[::-1], strict=False)
-        return len(var.shape) <= len(output.shape) and all(a in (1, b) for a, b in pairs)
-
-    if isinstance(node, Scan):  # Horner's rule, as in `polyval`.
-        plain = primitives.ELEMENTWISE
-        sliced = any(outer in operands for outer, _ in node.sliced)
-        ok = not sliced and not node.stacked and all(n.op in plain for n in node.body)
-        return ok and all(map(fits, operands))
-    return node.op in primitives.ELEMENTWISE and all(map(fits, operands))
-
-
-def _dot(node: Node, found: dict) -> Pattern:
-    contracted, batch = node.params["dimension_numbers"]
-    n_batch = int(np.prod([node.inputs[0].shape[a] for a in batch[0]]))
-    free = [
-        var.size // max(1, n_batch * int(np.prod([var.shape[a] for a in axes])))
-        for var, axes in zip(node.inputs, contracted, strict=True)
-    ]
-    layouts = [(n_batch, free[0], 1), (n_batch, 1, free[1])]
-    parts = []
-    for var, axes, leading, layout in zip(node.inputs, contracted, batch, layouts, strict=True):
-        if var in found:
-            rows = np.arange(np.prod(layout)).reshape(layout)
-            reduced = _reduce(found[var], var, axes, leading)
-            parts.append(_take(reduced, np.broadcast_to(rows, (n_batch, *free))))
+def _mix(node: Node, output: Var, found: Found) -> Pattern:
+    alike = output.shape == node.outputs[0].shape
+    parts = (
+        _carried(found[var], var, output, kept_axes(node, position) if alike else {})
+        for position, var in enumerate(node.inputs)
+        if var in found
+    )
     return Pattern(sum(parts))
 
 
-def _rearrange(graph: Graph, node: Node, found: dict) -> list[Pattern] | None:
+def _loop(loop: Scan, found: Found) -> None:
+    """One pattern serves for all the steps. It grows until a further step adds nothing."""
+    starts = loop.shared + [(carry.first, carry.entering) for carry in loop.carries]
+    body = Graph([inner for _, inner in starts + loop.sliced], loop.body, [])
+    local = {inner: found[outer] for outer, inner in starts if outer in found}
+    for outer, inner in loop.sliced:
+        if outer in found:
+            kept = {a + 1: a for a in range(len(inner.shape))}
+            local[inner] = _carried(found[outer], outer, inner, kept)
+    for _ in range(loop.length):
+        before = sum(pattern.nnz for pattern in local.values())
+        _propagate(body, local)
+        local |= {
+            c.entering: Pattern(local[c.leaving] + local.get(c.entering, local[c.leaving]))
+            for c in loop.carries
+            if c.leaving in local
+        }
+        if sum(pattern.nnz for pattern in local.values()) == before:
+            break
+    found.update((c.last, local[c.entering]) for c in loop.carries if c.entering in local)
+    for outer, inner in loop.stacked:
+        if inner in local:
+            found[outer] = _take(local[inner], np.broadcast_to(_positions(inner), outer.shape))
+
+
+def _rearrange(graph: Graph, node: Node, found: Found) -> list[Pattern] | None:
     """Apply the operation to the elements' own numbers, to see where each one goes."""
-    width = next(iter(found.values())).shape[1]
-    table, count, arguments = [Pattern((1, width), dtype=bool)], 1, []
+    nothing = _union(next(iter(found.values())), np.zeros((1, 0), int))
+    table, count, arguments = [nothing], 1, []
     for var in node.inputs:
         if var in found:
             arguments.append((count + _positions(var)).astype(np.int32))

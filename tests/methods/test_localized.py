@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -137,6 +138,30 @@ def test_a_path_that_stalls_in_some_steps():
     inputs = glr.Bernoulli(0.9, shape=40), glr.Normal(shape=40)
     found = glr.expectation(fn, inputs, n_samples=2**14).estimate_grad(1.0, KEY)
     assert_close(found, truth, 0.8)
+
+
+@pytest.mark.slow
+def test_a_path_that_sorts_its_state_has_stages():
+    def two_servers(mean, x):
+        def arrive(work, draws):
+            work = jnp.sort(jnp.maximum(work - draws["gap"], 0))
+            return work.at[0].add(mean * draws["service"]), work[0] > 1
+
+        return jax.lax.scan(arrive, jnp.zeros(2), x)[1].sum()
+
+    def long_waits(mean):
+        """From the Markov chain of the number of customers that an arrival finds."""
+        present = np.arange(16)
+        ends = np.minimum(present, 2) / mean
+        leaves = ends / (ends + 1.8)
+        finds = np.linalg.solve(np.eye(16) - np.diag(leaves[1:], -1), np.diag(1 - leaves))
+        step = np.eye(16, k=1) @ finds
+        found = sum(np.linalg.matrix_power(step, k)[0] for k in range(15))
+        return found @ stats.poisson.cdf(present - 2, 2 / mean)
+
+    inputs = {"gap": glr.Exponential(1.8, shape=15), "service": glr.Exponential(1.0, shape=15)}
+    estimate = glr.expectation(two_servers, inputs).estimate_grad(1.0, KEY)
+    assert_close(estimate, (long_waits(1.001) - long_waits(0.999)) / 0.002, 0.15)
 
 
 @pytest.mark.slow
