@@ -5,7 +5,8 @@ Jacobians, and is up to a hundred times slower.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax import lax
 from .._graph import Block, Flow, Graph, Node, Scan, Values, Var, While, execute
 from .._graph.primitives import DECOMPOSITIONS, JOINS, POINTWISE
 from .cells import BINARY
+from .storing import STORE
 
 _MOST_SLICES = 4
 
@@ -43,9 +45,13 @@ class Lanes:
         self.batched = Flow(graph.block).after(batched)
 
     def __call__(self, *arguments: Any) -> list[Any]:
+        values = self._run(*arguments)
+        return [self._wide(var, values) for var in self.graph.outputs]
+
+    def _run(self, *arguments: Any) -> Values:
         values = Values(zip(self.graph.inputs, arguments, strict=True))
         self._execute(self.graph.block, values)
-        return [self._wide(var, values) for var in self.graph.outputs]
+        return values
 
     def _wide(self, var: Var, values: Values, shape: tuple[int, ...] | None = None) -> Any:
         """The value with a batch axis, and broadcast to `shape` if there is one."""
@@ -85,6 +91,10 @@ class Lanes:
         op, params, shape = node.op, node.params, node.outputs[0].shape
         if op in POINTWISE:
             return node.apply(*(self._wide(var, values, shape) for var in node.inputs))
+        if op == STORE:
+            return [
+                values[node.inputs[0]] / jnp.where(self.always, 1, 2).astype(node.outputs[0].dtype)
+            ]
         if op == "optimization_barrier":
             return _stored([self._wide(var, values) for var in node.inputs], self.always)
         if isinstance(node, While):
@@ -141,24 +151,50 @@ class Lanes:
 
     def _while(self, loop: While, values: Values) -> Sequence[Any]:
         shared, carried = loop.inputs[: -len(loop.outputs)], loop.inputs[-len(loop.outputs) :]
+        wide = _batched_inputs(loop, [var in self.batched for var in loop.inputs])
+        test, body = (
+            Lanes(graph, list(itertools.compress(graph.inputs, wide)), self.size, self.always)
+            for graph in (loop.test, loop.body)
+        )
+        outside, entering = [values[var] for var in shared], loop.body.inputs[len(shared) :]
 
-        def lanes(graph: Graph) -> Callable[..., list]:
-            batched = [var in self.batched for var in shared] + [True] * len(carried)
-            inputs = [var for var, wide in zip(graph.inputs, batched, strict=True) if wide]
-            return functools.partial(
-                Lanes(graph, inputs, self.size, self.always), *(values[v] for v in shared)
+        def going(state: list) -> Any:
+            return test._run(*outside, *state)[loop.test.outputs[0]]
+
+        def step(state: list) -> list:
+            local, pairs = (
+                body._run(*outside, *state),
+                zip(entering, loop.body.outputs, strict=True),
             )
+            return [body._as(old, new, local) for old, new in pairs]
 
-        test, body = lanes(loop.test), lanes(loop.body)
+        def step_some(pair: tuple[Any, list]) -> tuple[Any, list]:
+            flags, old = pair
+            pairs = zip(step(old), old, strict=True)
+            new = [lax.select(jnp.broadcast_to(flags, a.shape), a, b) for a, b in pairs]
+            return going(new), new
 
-        def step(state: tuple[Any, list]) -> tuple[Any, list]:
-            going, old = state
-            pairs = zip(body(*old), old, strict=True)
-            new = [lax.select(jnp.broadcast_to(going, a.shape), a, b) for a, b in pairs]
-            return test(*new)[0], new
+        pairs = zip(carried, wide[len(shared) :], strict=True)
+        start = [self._wide(var, values) if batched else values[var] for var, batched in pairs]
+        if loop.test.outputs[0] in test.batched:
+            return lax.while_loop(lambda pair: pair[0].any(), step_some, (going(start), start))[1]
+        last = Values(zip(entering, lax.while_loop(going, step, start), strict=True))
+        return [body._wide(var, last) for var in entering]
 
-        start = [self._wide(var, values) for var in carried]
-        return lax.while_loop(lambda state: state[0].any(), step, (test(*start)[0], start))[1]
+
+def _batched_inputs(loop: While, wide: list[bool]) -> list[bool]:
+    """Which of a loop's inputs come to differ between runs: all its variables, if its test does."""
+    flows, count = [Flow(loop.test.block), Flow(loop.body.block)], len(loop.outputs)
+    while True:
+        test, body = (
+            flow.after(itertools.compress(graph.inputs, wide))
+            for flow, graph in zip(flows, (loop.test, loop.body), strict=True)
+        )
+        pairs = zip(wide[-count:], loop.body.outputs, strict=True)
+        carried = [old or new in body or loop.test.outputs[0] in test for old, new in pairs]
+        if carried == wide[-count:]:
+            return wide
+        wide = wide[:-count] + carried
 
 
 def _stored(arrays: list[Any], always: Any) -> list[Any]:
@@ -179,8 +215,7 @@ def _reduce_by_slices(node: Node, x: Any) -> Any:
 
 def _suits_product(node: Node) -> bool:
     dtype, leading = node.inputs[0].dtype, tuple(range(len(node.params["axes"])))
-    fits = dtype in (jnp.float32, jnp.float64, jnp.bool_) and node.params["axes"] == leading
-    return fits
+    return dtype in (jnp.float32, jnp.float64, jnp.bool_) and node.params["axes"] == leading
 
 
 def _reduce_by_product(node: Node, x: Any) -> Any:

@@ -23,7 +23,7 @@ from .._graph import (
     folded,
     pruned,
     to_graph,
-    walk,
+    walk_deep,
 )
 from .._graph.primitives import JOINS, POINTWISE, REARRANGEMENTS
 from .cells import TooManyOperations
@@ -40,7 +40,7 @@ def unrolled(graph: Graph, extra: int) -> Graph:
     seconds = {sorted(var.shape)[-2] for var in changing if len(var.shape) > 1}
     limits = sorted({n for n in seconds if _ALWAYS < n <= _LONGEST} | {_ALWAYS, 1}, reverse=True)
     for limit in limits:
-        budget = extra + sum(1 for _ in walk(graph.block)) * (1 if limit > 1 else 1000)
+        budget = extra + _length(graph) * (1 if limit > 1 else 1000)
         unroller = _Unroller(limit, [3 * budget], set(changing))
         try:
             unroller.run(graph.block)
@@ -48,9 +48,13 @@ def unrolled(graph: Graph, extra: int) -> Graph:
             result = pruned(result, [unroller.whole(var) for var in graph.outputs])
         except TooManyOperations:
             continue
-        if sum(1 for _ in walk(result.block)) <= budget:
+        if _length(result) <= budget:
             return result
     return graph
+
+
+def _length(graph: Graph) -> int:
+    return sum(1 for _ in walk_deep(graph.block))
 
 
 class _Unroller(Splitter):
@@ -198,8 +202,10 @@ class _Unroller(Splitter):
     def _while(self, loop: While) -> None:
         count, graphs, outside = len(loop.outputs), [], []
         for graph in (loop.test, loop.body):
-            self.changing.update(Flow(graph.block).after(graph.inputs))
-            body, shared = self._inside(list(zip(loop.inputs[:-count], graph.inputs, strict=False)))
+            pairs = list(zip(loop.inputs[:-count], graph.inputs, strict=False))
+            moving = [inner for outer, inner in pairs if outer in self.changing]
+            self.changing.update(Flow(graph.block).after(moving + graph.inputs[-count:]))
+            body, shared = self._inside(pairs)
             for var in graph.inputs[-count:]:
                 body.define(var, body.fresh(var))
             entering = [cell for var in graph.inputs[-count:] for cell in body.cells(var).flat]

@@ -164,9 +164,11 @@ def is_key(var: Var) -> bool:
     return jnp.issubdtype(var.dtype, jax.dtypes.extended)
 
 
-def evaluate_closed(block: Block, inputs: Sequence[Var], var: Var) -> np.ndarray | None:
-    """The value of `var`, loops included, if it needs none of `inputs` and nothing traced."""
-    needed = Flow(block).before([var])
+def evaluate_closed(
+    block: Block, inputs: Sequence[Var], wanted: list[Var]
+) -> list[np.ndarray] | None:
+    """The values of some variables, loops included, if they need no input and nothing traced."""
+    needed = Flow(block).before(wanted)
     if not needed.isdisjoint(inputs) or any(isinstance(v.constant, Tracer) for v in needed):
         return None
-    return np.asarray(run_now(lambda: Graph([], keep(block, needed), [var])()[0]))
+    return list(map(np.asarray, run_now(Graph([], keep(block, needed), wanted)))) if wanted else []

@@ -10,6 +10,8 @@ _MOST_SLICES = 16  # More take longer to compile than a gather takes to run.
 def take_rows(array: Shaped[Array, "n ..."], index: Int[np.ndarray, "..."]) -> Shaped[Array, "..."]:
     """`array[index]`, by slices where they will do: a gather is slow, and its derivative slower."""
     flat, rest = index.ravel(), array.shape[1:]
+    if flat.size and (np.diff(flat) == 1).all():
+        return array[int(flat[0]) : int(flat[-1]) + 1].reshape(*index.shape, *rest)
     if flat.size:
         # Runs of `width` neighbours, each `stride` after the one before, are a corner of a matrix.
         width = int(np.argmax(np.append(np.diff(flat) != 1, True))) + 1

@@ -5,6 +5,7 @@ from .base import (
     Attempt,
     Direction,
     Estimator,
+    Spacing,
     Term,
     Wrt,
     along,
@@ -16,7 +17,7 @@ from .baselines import FiniteDifference, Pathwise
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
-from .crossings.witness import Testimony, witness
+from .crossings.witness import witness
 from .glr.glr import GLR
 from .glr.pushout import PushOut
 from .localized.localized import Localized
@@ -41,8 +42,8 @@ __all__ = [
     "Pathwise",
     "PushOut",
     "Sample",
+    "Spacing",
     "Term",
-    "Testimony",
     "Wrt",
     "along",
     "first",

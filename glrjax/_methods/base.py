@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._batching import map_rows
 from .._errors import Faults, ModelError, merge
@@ -27,6 +27,20 @@ Direction = dict[str, PyTree]
 Term = Callable[[Sample, Sequence[Direction]], tuple[Float[Array, " outputs"], Faults]]
 
 
+class Spacing(NamedTuple):
+    """What pilot runs show of a model's jumps, in standard deviations of the inputs.
+
+    Attributes:
+        blur: How far rounding moves a jump.
+        closest: How close any two of them run side by side; infinite if they are too many to pair.
+        tightest: How close the next one often is to a given jump; NaN if nothing was measured.
+    """
+
+    blur: Float[ArrayLike, ""] = 0.0
+    closest: Float[ArrayLike, ""] = math.inf
+    tightest: Float[ArrayLike, ""] = math.nan
+
+
 class Estimator(NamedTuple):
     """An estimator that is ready to run. The derivative is the mean of `term` plus that of `leak`.
 
@@ -38,7 +52,7 @@ class Estimator(NamedTuple):
         resolution: In standard deviations of the inputs, how close two jumps may run side by side
             before the estimator takes them for one.
         most_blur: In the same units, how far rounding may move a jump before it can be missed.
-        damped: If the leak makes up for any field, this estimator with its field times a factor.
+        adapted: If it can make use of the jumps' spacing, this estimator once that is known.
     """
 
     term: Term
@@ -47,7 +61,7 @@ class Estimator(NamedTuple):
     leak: Term | None = None
     resolution: float = 0.0
     most_blur: float = math.inf
-    damped: "Callable[[Array], Estimator] | None" = None
+    adapted: "Callable[[Spacing], Estimator] | None" = None
 
     def whole_term(self, sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
         """Both terms, on one run."""

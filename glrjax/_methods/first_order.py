@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from .._errors import IMPOSSIBLE, NOT_FINITE, Faults
 from .._graph import simplified
 from .._switches import Params, Point, Scores, Steps
-from .base import Direction, Estimator, first, over, typical
+from .base import Direction, Estimator, Spacing, first, over, typical
 from .blocks import each
 from .crossings.leak import leak_term
 from .model import Model, Sample
@@ -94,7 +94,7 @@ class FirstOrder:
         return [Layout(one.inputs[:, :0], one.owners[:0], one.blocks) for one in layouts]
 
     @functools.cached_property
-    def _move(self) -> Callable[[Params, Sample, Point, Direction], tuple[Point | None, Weights]]:
+    def _move(self) -> Callable[[Params, Sample, Point, Direction], tuple[Point, Weights]]:
         """The field at any point of a run, traced once for the pilot, the term and the leak."""
         model, field = self.model, self.field
         assert field is not None
@@ -165,15 +165,19 @@ class FirstOrder:
             groups = self._parts(params, sample, directions[0]).groups
             return jnp.stack([group.weights.sum() for group in groups]).sum()[None], {}
 
-        def shift(sample: Sample, point: Point, direction: Direction) -> Point | None:
-            return self._move(params, sample, point, direction)[0] if self.field else None
+        def shift(sample: Sample, point: Point, direction: Direction) -> Point:
+            return self._move(params, sample, point, direction)[0]
 
-        leak = None
-        if self.leaks:
-            leak = leak_term(
-                self.model, self.model.program.sides(scoring=self.scoring), params, shift
-            )
-        return Estimator(term, faults, weight if self._layouts else None, leak)
+        estimator = Estimator(term, faults, weight if self._layouts else None)
+        if not self.leaks:
+            return estimator
+
+        def adapted(spacing: Spacing) -> Estimator:
+            sides = self.model.program.sides(scoring=self.scoring)
+            leak = leak_term(self.model, sides, params, shift if self.field else None, spacing)
+            return estimator._replace(leak=leak)
+
+        return adapted(Spacing())._replace(adapted=adapted)
 
     def _fitted(self, params: Params, pilot: Sample) -> tuple[list[Baseline], Faults]:
         """A baseline for each group of weights and each output."""

@@ -66,8 +66,9 @@ class Sample(NamedTuple):
     def signs(self, shape: tuple[int, ...], stream: int) -> Float[Array, "..."]:
         return 1 - 2 * (self._words(shape, stream) >> 31).astype(self.z.dtype)
 
-    def uniforms(self, shape: tuple[int, ...], stream: int) -> Float[Array, "..."]:
-        return tails(self._words(shape, stream))[0]
+    def uniforms(self, shape: tuple[int, ...], stream: int, turn: Array) -> Float[Array, "..."]:
+        """New ones for each `turn` of a loop."""
+        return tails(scramble(self._words(shape, stream) + scramble(turn.astype(jnp.uint32))))[0]
 
     def normals(self, shape: tuple[int, ...], stream: int) -> Float[Array, "..."]:
         return normal_scores(self._words(shape, stream))

@@ -59,6 +59,10 @@ LIGHT, CHEAP, BEARABLE = 5e3, 2e5, 2e8
 MOST_STAGE_ROWS, MOST_STAGE_WORK = 8, 600
 MOST_EXACT_ROWS = 64
 
+# A field's estimate rests on the runs that fall between two close jumps. With this product about 30
+# do, and with fewer its error bar is not to be trusted, so crossings then do all the work.
+LEAST_GAP_TIMES_RUNS = 75
+
 # How far from a jump a field acts, in standard deviations. In one stage the pilot picks among
 # three, since a narrow field gains much near a stationary point. Along a path the best lies between
 # 1, for one barrier, and 2, for a count of many jumps; one in between is nearly as good for both.
@@ -161,7 +165,8 @@ class _Choice:
 
     def _exactly(self, fields: list[_Field], leaks: bool = False) -> Attempt:
         holders, widths = [field.holder for field in fields], self._widths(ONE_STAGE_WIDTHS)
-        estimator = Exact(self.model, self.wrt, holders, widths, self.baseline, leaks)
+        least_gap = LEAST_GAP_TIMES_RUNS / self.model.runs
+        estimator = Exact(self.model, self.wrt, holders, widths, self.baseline, leaks, least_gap)
         description = ", then ".join(dict.fromkeys(field.description for field in fields))
         return Attempt(description + " with crossings" * leaks, estimator.prepare, fields[0].reason)
 

@@ -14,7 +14,7 @@ from .._methods import (
     Estimator,
     Model,
     Sample,
-    Testimony,
+    Spacing,
     Wrt,
     along,
     first,
@@ -26,10 +26,6 @@ from .._switches import TOO_STEEP, Params
 # With fewer runs than this, as in an optimizer's steps, the witness would cost more than they do.
 # It is then called only if the model has an operation behind which a jump could hide.
 _ALWAYS_WITNESSED = 1024
-
-# With this product, about 30 runs fall between two jumps. A field's estimate rests on those runs,
-# and with fewer its error bar is not to be trusted. Crossings need none.
-_LEAST_GAP_TIMES_RUNS = 75
 
 CUT_SHORT = Fault("A loop reached its cap.", "warning")
 
@@ -45,21 +41,20 @@ class Audit:
     """What the draws say about a model, for every estimator of its derivatives."""
 
     def __init__(self, model: Model, method: AbstractMethod, params: Params, pilot: Sample):
-        self._model, self._testimony = model, Testimony({}, jnp.zeros(()), jnp.asarray(jnp.inf))
+        self._model, self._faults, self._spacing = model, {}, Spacing()
         self._read = method.reads_model and model.phi is None and model.readable
         if not self._read or model.program.scores_only:
             return
         if model.layout.size and (model.runs >= _ALWAYS_WITNESSED or model.program.doubtful_lines):
             runs = first(pilot, 128 if model.runs >= 8 * _ALWAYS_WITNESSED else 32)
             sides = model.program.sides(scoring=True, kinks="feeding")
-            self._testimony = witness(model, sides, params, runs)
+            self._faults, self._spacing = witness(model, sides, params, runs)
 
     def watched(self, estimator: Estimator, params: Params) -> Estimator:
-        """The estimator, with no field if that would rest on a few runs between two close jumps,
-        and also running the model's assertions, which its program leaves out."""
-        if estimator.damped:
-            apart = self._testimony.closest * self._model.runs > _LEAST_GAP_TIMES_RUNS
-            estimator = estimator.damped(apart.astype(float))
+        """The estimator, adapted to the spacing of the jumps, and also running the model's
+        assertions, which its program leaves out."""
+        if estimator.adapted:
+            estimator = estimator.adapted(self._spacing)
         if not (self._read and self._model.program.asserts):
             return estimator
 
@@ -73,12 +68,12 @@ class Audit:
 
     def _confusion(self, estimator: Estimator) -> Array:
         """The share of two close jumps that the estimator credits to the wrong one."""
-        return (estimator.resolution / self._testimony.closest) ** 2
+        return jnp.square(estimator.resolution / self._spacing.closest)
 
     def too_close(self, estimator: Estimator) -> Faults:
         if not estimator.resolution:
             return {}
-        blurred = self._testimony.blur > estimator.most_blur
+        blurred = self._spacing.blur > estimator.most_blur
         return {_TOO_CLOSE: (self._confusion(estimator) > 0.003) | blurred}
 
     def widened(self, mean: Noisy, estimator: Estimator) -> Noisy:
@@ -87,14 +82,14 @@ class Audit:
         A jump that is misplaced by a small part of a standard deviation has a density that is off
         by about that share of itself.
         """
-        extra = (self._testimony.blur + 4 * self._confusion(estimator)) * jnp.abs(mean.value)
+        extra = (self._spacing.blur + 4 * self._confusion(estimator)) * jnp.abs(mean.value)
         own = mean.deviations[0]
         return Noisy(
             mean.value, mean.deviations.at[0].set(jnp.where(own < 0, -1, 1) * jnp.hypot(own, extra))
         )
 
     def faults(self, wrt: Wrt, mean: Noisy) -> Faults:
-        faults = dict(self._testimony.faults)
+        faults = dict(self._faults)
         if "theta" in wrt and self._model.scored:
             faults[IMPOSSIBLE] = _moves_the_impossible(self._model)
         if self._read and self._model.program.has_roots:

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
 from .._graph import Block, Flow, Graph, Node, Var, primitives, scans
@@ -85,13 +86,26 @@ def _flat_unless_finite(apply: Callable, moves: Sequence[bool], *operands: Any) 
 def _finite_slope(apply: Callable, x: Any, *exponent: Any) -> list:
     """A root whose slope at zero is huge rather than infinite, so that zero times it is zero."""
     at_zero = x == 0
-    (value,) = apply(jnp.where(at_zero, jnp.ones_like(x), x), *exponent)
-    slope = jnp.asarray(_STEEP, value.dtype)
-    limit = jnp.zeros((), value.dtype)
+    away = jnp.where(at_zero, jnp.ones_like(x), x)
+    value = _power(away, *exponent) if exponent else apply(away)[0]
+    slope, limit = jnp.asarray(_STEEP, value.dtype), jnp.zeros((), value.dtype)
     if exponent:
         power = stop_gradient(exponent[0])
-        slope = jnp.where(
-            power < 1, jnp.where(power == 0, 0, slope), (power == 1).astype(value.dtype)
-        )
-        limit = jax.lax.pow(limit, power)
+        slope = jnp.where((power < 1) & (power != 0), slope, (power == 1).astype(value.dtype))
+        limit = jnp.where(power < 0, jnp.inf, (power == 0).astype(value.dtype))
     return [jnp.where(at_zero, limit + slope * x, value)]
+
+
+@jax.custom_jvp
+def _power(x: Any, y: Any) -> Any:
+    """x ** y where x is not 0. Its slopes take no second power, which is slow on a CPU."""
+    return jax.lax.pow(x, y)
+
+
+@functools.partial(_power.defjvp, symbolic_zeros=True)
+def _power_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (x, y), (dx, dy) = primals, tangents
+    value = _power(x, y)
+    terms = [] if isinstance(dx, SymbolicZero) else [dx * (jnp.asarray(y, value.dtype) * value / x)]
+    terms += [] if isinstance(dy, SymbolicZero) else [dy * (value * jnp.log(x))]
+    return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)

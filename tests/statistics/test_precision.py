@@ -44,6 +44,13 @@ def test_two_close_thresholds(method):
         assert (covered is None and method is not None) or covered >= 0.8, (gap, covered)
 
 
+@pytest.mark.slow
+def test_many_pairs_of_close_thresholds():
+    stat = glr.expectation(lambda t, z: jnp.mean((z < t) != (z < 0)), glr.Normal(shape=40))
+    for gap in (1e-1, 1e-3, 1e-5):
+        assert_close(stat.estimate_grad(-gap, KEY), -stats.norm.pdf(gap), 0.01)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_large_common_level(method):
     stat = glr.expectation(
@@ -55,7 +62,6 @@ def test_a_large_common_level(method):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="Within its error bar, but a heavy-tailed leak makes that too wide.")
 def test_close_to_a_barrier():
     """A down-and-out call, watched all the time by Brownian bridges, has a closed form."""
 

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._errors import Fault, Faults
+from ..._graph import take_rows
 from ..._switches import Params, Sides
-from ..base import over
+from ..base import Spacing, over
 from ..model import Model, Sample
 from .arcs import Arc, either
 
@@ -35,15 +36,6 @@ _BLURRED = Fault(
 )
 
 
-class Testimony(NamedTuple):
-    """In standard deviations of the inputs: how far rounding moves a jump, and how close two
-    distinct jumps run side by side."""
-
-    faults: Faults
-    blur: Float[Array, ""]
-    closest: Float[Array, ""]
-
-
 class _End(NamedTuple):
     t: Float[Array, ""]
     value: Float[Array, ""]
@@ -57,7 +49,9 @@ def _discrepancy(a: _End, b: _End) -> Array:
     )
 
 
-def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> Testimony:
+def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> tuple[Faults, Spacing]:
+    """The faults that the pilot's runs show, and the spacing of the jumps in them."""
+
     def follow(run: tuple[Sample, Array]) -> tuple:
         sample, number = run
         arc, discrete = Arc.of(sample, sides.continuous), model.split(params, sample)[1]
@@ -79,8 +73,12 @@ def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> Testim
     )
     # One crossing at a glancing angle has a large blur, and a mean of square roots discounts it.
     blur = jnp.nan_to_num(jnp.nanmean(jnp.sqrt(jnp.minimum(blurs, 1)))) ** 2
-    closest = _closest(distances, blur) if distances.shape[1] > 1 else jnp.asarray(jnp.inf)
-    return Testimony({unread: jnp.sum(hidden) > 1, _BLURRED: blur > 0.01}, blur, closest)
+    # Two jumps that are closer than this are one and the same, written twice.
+    same, count = 4 * (blur + jnp.finfo(blur.dtype).eps), distances.shape[1]
+    closest = _closest(distances, same) if 1 < count <= _MOST_PAIRED else jnp.inf
+    tightest = _tightest(distances, same) if count > _MOST_PAIRED else closest
+    faults = {unread: jnp.sum(hidden) > 1, _BLURRED: blur > 0.01}
+    return faults, Spacing(blur, closest, tightest)
 
 
 class _State(NamedTuple):
@@ -182,17 +180,23 @@ class _Search:
             & ((high.value - low.value) * low.slope > 0)
         )
         blur = jnp.where(unexplained & at_root, gap / slope, jnp.nan)
-        paired = (
-            np.flatnonzero(self.jumps) if self.jumps.sum() <= _MOST_PAIRED else np.zeros(0, int)
-        )
-        return unexplained & (gap > allowed) & large, blur, distances[paired]
+        hidden = unexplained & (gap > allowed) & large
+        return hidden, blur, take_rows(distances, np.flatnonzero(self.jumps))
 
 
-def _closest(distances: Float[Array, "runs jumps"], blur: Array) -> Float[Array, ""]:
-    """The least typical distance between two jumps, leaving out those that are one and the same."""
+def _closest(distances: Float[Array, "runs jumps"], same: Array) -> Float[Array, ""]:
+    """The least typical distance between two jumps."""
     apart = jnp.abs(distances[:, :, None] - distances[:, None, :])
     near = (jnp.abs(distances)[:, :, None] < 2) & jnp.isfinite(apart)
     count = jnp.sum(near.astype(float), axis=0)
     typical = jnp.exp(jnp.sum(jnp.where(near, jnp.log(apart + 1e-30), 0), axis=0) / count)
-    distinct = (count >= 3) & (typical > 4 * (blur + jnp.finfo(blur.dtype).eps))
+    distinct = (count >= 3) & (typical > same)
     return jnp.min(jnp.where(distinct, typical, jnp.inf))
+
+
+def _tightest(distances: Float[Array, "runs jumps"], same: Array) -> Float[Array, ""]:
+    """The distance from a run's nearest jump to the next, which one run in eight falls below."""
+    distances = jnp.where(jnp.isfinite(distances), distances, jnp.inf)
+    nearest = jnp.take_along_axis(distances, jnp.argmin(jnp.abs(distances), 1)[:, None], 1)
+    apart = jnp.abs(distances - nearest)
+    return jnp.sort(jnp.min(jnp.where(apart > same, apart, jnp.inf), axis=1))[len(apart) // 8]

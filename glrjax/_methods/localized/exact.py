@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._errors import Faults
 from ..._switches import Params, Point, Program
-from ..base import Direction, Estimator, Wrt, along, first, typical
+from ..base import Direction, Estimator, Spacing, Wrt, along, first, typical
 from ..crossings.leak import leak_term
 from ..model import Model, Sample
 from ..transport import Holder, Move, Run, transport
@@ -24,7 +24,8 @@ class Exact:
         leaks: Whether to sample what rounding keeps a first-order field from holding. Two jumps
             that run side by side, closer than the square root of the precision, cannot be told
             apart by its solve.
-        strength: A factor on the field, if it `leaks`.
+        least_gap: If it `leaks` and two jumps run closer than this, the field is switched off.
+        strength: The factor on the field that does so.
     """
 
     model: Model
@@ -33,6 +34,7 @@ class Exact:
     widths: Sequence[float]
     baseline: bool
     leaks: bool = False
+    least_gap: float = 0.0
     strength: Array | None = None
 
     @functools.cached_property
@@ -57,17 +59,22 @@ class Exact:
 
         if not self.leaks:
             resolution = 2 * float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
-            return self._estimator(params, tuned, faults)._replace(resolution=resolution)
+            return self._estimator(params, tuned, faults, Spacing())._replace(resolution=resolution)
 
-        def damped(strength: Array) -> Estimator:
-            return dataclasses.replace(self, strength=strength)._estimator(params, tuned, faults)
+        def adapted(spacing: Spacing) -> Estimator:
+            apart = jnp.asarray(spacing.closest > self.least_gap, float)
+            damped = dataclasses.replace(self, strength=apart)
+            return damped._estimator(params, tuned, faults, spacing)
 
-        return self._estimator(params, tuned, faults)._replace(damped=damped)
+        return self._estimator(params, tuned, faults, Spacing())._replace(adapted=adapted)
 
-    def _estimator(self, params: Params, tuned: Tuned, faults: Faults) -> Estimator:
-        def shift(sample: Sample, point: Point, direction: Direction) -> Point | None:
+    def _estimator(
+        self, params: Params, tuned: Tuned, faults: Faults, spacing: Spacing
+    ) -> Estimator:
+        def shift(sample: Sample, point: Point, direction: Direction) -> Point:
             run = self._run(params, sample, 0, tuned.width)
-            return self._move(0, params, point, direction, run).total_shift
+            moved = self._move(0, params, point, direction, run).total_shift
+            return jnp.zeros_like(point) if moved is None else moved
 
         derive, model = functools.partial(self._derive, params), self.model
         sides = model.program.sides(scoring=False) if self.leaks else None
@@ -75,7 +82,7 @@ class Exact:
             functools.partial(derive, mixture=tuned),
             faults,
             functools.partial(derive, mixture=WeightOnly(tuned.width)),
-            leak_term(model, sides, params, shift) if sides else None,
+            leak_term(model, sides, params, shift, spacing) if sides else None,
         )
 
     def _move(self, order: int, params: Params, z: Point, direction: Direction, run: Run) -> Move:

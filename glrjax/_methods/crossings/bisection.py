@@ -1,0 +1,126 @@
+"""Picks one of an arc's crossings by halving the arc at random.
+
+Any chances of the halves are right, so long as none rules a crossing out, since the crossing that
+is found counts one over its probability. Good chances follow the size of the jumps in each half.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..base import Spacing
+from .arcs import either
+
+# The arc's angle. A longer one would turn back on itself and cross the same jumps again.
+ANGLE = 2.0
+
+# The odds of a half are the sum of three terms. One, at most 1, goes by its gap in the result. One
+# is for each switch that differs from end to end, since their jumps may cancel in that gap. And one
+# is for its length, since it may cross a switch twice and show nothing. The numbers about minimize
+# the exact variance over 17 models, whose arcs were searched on a fine grid.
+_PER_SWITCH, _MOST_SWITCHES, _PER_RADIAN = 0.12, 16, 0.8
+
+# A model with more rows than this crosses many on an arc, and takes one more level of halving for
+# each doubling of their number.
+_UNCROWDED = 16
+
+# After so many further levels, crossing one switch twice is too rare to matter.
+_COARSE_LEVELS = 7
+
+# After so many, about one crossing in 500 shares its stretch with another by chance, and the two
+# are taken for one. Where two jumps run side by side, the search goes on to float32's last digits.
+_LEVELS, _FINE_LEVELS = 11, 22
+
+# It does so if they are this many stretches apart or less. If no pilot has measured that, it does
+# so in a model with few switches, whose runs are cheap.
+_FEW_STRETCHES = 4
+
+
+class End(NamedTuple):
+    """The sides at time `t`, and the result at a time `valued` with no switch in between."""
+
+    t: Float[Array, " parts"]
+    valued: Float[Array, " parts"]
+    value: Float[Array, "outputs parts"]
+    sides: Int[Array, "rows parts"]
+
+
+class Stretch(NamedTuple):
+    """A piece of the arc, and one over the probability of ending up in it.
+
+    `drift` is about how fast the result changes along it, other than by jumping.
+    """
+
+    low: End
+    high: End
+    weight: Float[Array, " parts"]
+    drift: Float[Array, "outputs parts"]
+
+
+class Bisection:
+    """The search in a model whose sides are laid out like `jumps`, which says which are jumps."""
+
+    def __init__(self, jumps: Bool[np.ndarray, "rows parts"], spacing: Spacing):
+        self.jumps, self.crowding = jumps, max(len(jumps) / _UNCROWDED, 1)
+        self.extra = min(int(self.crowding).bit_length() - 1, 8)
+        close = spacing.tightest < _FEW_STRETCHES * ANGLE / 2 ** (self.extra + _LEVELS)
+        close = jnp.where(jnp.isnan(spacing.tightest), jumps.size <= _UNCROWDED, close)
+        self.levels = self.extra + jnp.where(close, _FINE_LEVELS, _LEVELS)
+
+    def __call__(
+        self, look: Callable[[Array], End], blank: End, uniforms: Callable[[Array], Array]
+    ) -> Stretch:
+        """`look(t)` runs the model, and `uniforms(level)` draws one number for each part."""
+
+        def halve(level: Array, stretch: Stretch) -> Stretch:
+            # Levels -2 and -1 only look at the arc's two ends, so that the model is compiled once.
+            middle = (stretch.low.t + stretch.high.t) / 2
+            new = look(jnp.where(level < 0, (level + 2).astype(middle.dtype) * ANGLE, middle))
+            new = jax.lax.optimization_barrier(new)  # Or XLA would work it out anew for each use.
+            return self._keep_one_half(stretch, new, level, uniforms(level))
+
+        start = Stretch(blank, blank, jnp.ones_like(blank.t), blank.value)
+        return jax.lax.fori_loop(-2, self.levels, halve, start)
+
+    def _keep_one_half(self, stretch: Stretch, new: End, level: Array, u: Array) -> Stretch:
+        (low, high, weight, drift), fine = stretch, level >= self.extra + _LEVELS
+        differs = [(a.sides != b.sides) & self.jumps for a, b in ((low, new), (new, high))]
+        counts = [jnp.sum(rows.astype(u.dtype), axis=0) for rows in differs]
+        for_length = _PER_RADIAN * self.crowding**0.5 * (new.t - low.t)
+        for_length = jnp.where(level < self.extra + _COARSE_LEVELS, for_length, 0)
+        chance = _chance_of_the_lower_half((low, new, high), counts, for_length)
+
+        # At the fine levels, a switch that changes in both halves is one crossing that rounding
+        # has blurred. The search then only closes in on it, and draws nothing.
+        blurred = fine & jnp.any(differs[0] & differs[1], axis=0)
+        chance = jnp.where(blurred, counts[0] >= counts[1], chance)
+        chance, counts, blurred = jax.lax.optimization_barrier((chance, counts, blurred))
+        left = jnp.where(level < 0, level == -1, u < chance)
+        weight /= jnp.where(level < 0, 1, jnp.where(left, chance, 1 - chance))
+
+        # If the half that is given up has no switch, the result's slope in it is the drift, which
+        # would otherwise be taken for a part of the jump.
+        far = either(left, high, low)
+        smooth = (jnp.where(left, counts[1], counts[0]) == 0) & (level >= 0)
+        drift = jnp.where(smooth & ~fine, (far.value - new.value) / (far.t - new.t), drift)
+        # At the fine levels rounding may put the jump just beside its switch, in that half. So
+        # there the result is kept from its far end.
+        kept = (smooth & fine) | blurred
+        new = either(kept, new._replace(valued=far.valued, value=far.value), new)
+        return Stretch(either(left, low, new), either(left, new, high), weight, drift)
+
+
+def _chance_of_the_lower_half(
+    ends: tuple[End, End, End], counts: list[Array], for_length: Array
+) -> Float[Array, " parts"]:
+    gaps, odds = [jnp.abs(b.value - a.value) for a, b in itertools.pairwise(ends)], []
+    gaps = [jnp.where(count[None] > 0, gap, 0) for count, gap in zip(counts, gaps, strict=True)]
+    for count, gap in zip(counts, gaps, strict=True):
+        share = jnp.where(gap > 0, gap / (gaps[0] + gaps[1]), 0).mean(axis=0)
+        odds.append(jnp.sqrt(share) + _PER_SWITCH * jnp.minimum(count, _MOST_SWITCHES) + for_length)
+    return jnp.where(counts[0] + counts[1] > 0, odds[0] / (odds[0] + odds[1]), 0.5)
