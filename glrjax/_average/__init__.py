@@ -5,12 +5,13 @@ from .linear import MOST_PER_RUN, linear_mean
 from .noisy import Noisy, lift
 from .progress import progress_bar
 from .ranked import MOST_RANKED, Ranked
-from .remainder import mean_of_remainder
+from .remainder import Allotment, mean_of_remainder
 from .stream import Stream
 
 __all__ = [
     "MOST_PER_RUN",
     "MOST_RANKED",
+    "Allotment",
     "Estimate",
     "Noisy",
     "Ranked",

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,29 @@ from .._errors import Faults, merge
 from .noisy import Noisy
 from .stream import Stream
 
-_COST = 8.0  # Of a run of the remainder, in runs of the main term.
 _TRIAL_RUNS = 512
-_CAUTION = 4.0  # A small remainder gets this many times its runs, up to the main term's cost.
-_LEAST_SHARE = 64  # The remainder gets at least one run in so many, however small it seems.
+_NIL = 1e-8  # As a share of the variance: a remainder of 1e-4 times the main term's size.
+
+
+class Allotment(NamedTuple):
+    """How to share the time between a main term and its remainder.
+
+    Attributes:
+        cost: Of a run of the remainder, in runs of the main term.
+        least: Its least runs, as a share of the main term's, however small it seems.
+        least_if_nil: The same if all that its trial shows is rounding.
+    """
+
+    cost: float
+    least: float
+    least_if_nil: float
 
 
 def mean_of_remainder(
-    stream: Stream, average: Callable[[Stream], tuple[Noisy, Faults]], main: Noisy
+    stream: Stream,
+    average: Callable[[Stream], tuple[Noisy, Faults]],
+    main: Noisy,
+    allotment: Allotment,
 ) -> tuple[Noisy, Faults]:
     """`average` on draws that are independent of the stream's, whose own mean is `main`.
 
@@ -31,13 +47,14 @@ def mean_of_remainder(
         runs = n if n < 16 * groups or stream.sampler.replicates == 1 else n // 2
         key = jax.random.fold_in(stream.key, 1)
         return average(dataclasses.replace(stream, key=key, n_samples=runs, progress=False))
-    least = max(n // _LEAST_SHARE, trial)
-    most = min(stream.batch_size or least, least)
+    least = max(int(n * allotment.least_if_nil), trial)
+    most = min(stream.batch_size or trial, trial)
 
     def phase(state: tuple[Array, Faults], number: Array) -> tuple[tuple, Noisy]:
         key = jax.random.fold_in(stream.key, number)
         mean, faults = average_(key, state[0])
-        return (_deserved(main, mean, trial, n).clip(least, n), merge(state[1], faults)), mean
+        runs = _deserved(main, mean, trial, n, allotment).clip(least, n)
+        return (runs, merge(state[1], faults)), mean
 
     @jax.jit
     def average_(key: Array, runs: Array) -> tuple[Noisy, Faults]:
@@ -52,16 +69,14 @@ def mean_of_remainder(
     return jax.tree.map(lambda x: x[1], means), faults
 
 
-def _deserved(main: Noisy, trial: Noisy, runs: int, n: int) -> Array:
+def _deserved(main: Noisy, trial: Noisy, runs: int, n: int, allotment: Allotment) -> Array:
     """The runs m that minimize (main's variance + V / m) (n + cost m), as a power of two."""
     own, other = trial.spread * (runs / n) ** 0.5, main.spread  # Both as they would be at n runs.
     shares = 1 / (1 + (other / own) ** 2)
     share = jnp.nanmean(shares)
-    fraction = jnp.sqrt(share / (1 - share) / _COST)
-    # A remainder that seems small often has a heavy tail, most of which a short trial misses.
-    fraction = jnp.maximum(fraction, jnp.minimum(_CAUTION * fraction, 1 / _COST))
+    fraction = jnp.sqrt(share / (1 - share) / allotment.cost)
+    fraction = jnp.maximum(fraction, jnp.where(share > _NIL, allotment.least, 0))
     # A trial that saw nothing at all says that the remainder is rare, not that it is small.
     fraction = jnp.where(jnp.any(own > 0), fraction, jnp.where(jnp.any(other > 0), 0.25, 1))
-    return (
-        n * 2 ** jnp.round(jnp.log2(jnp.clip(jnp.nan_to_num(fraction, nan=1), 1e-9, 1)))
-    ).astype(jnp.uint32)
+    halvings = jnp.round(jnp.log2(jnp.clip(jnp.nan_to_num(fraction, nan=1), 1e-9, 1)))
+    return (n * 2**halvings).astype(jnp.uint32)

@@ -11,7 +11,6 @@ from jaxtyping import PyTree
 from .._graph import INLINED, Flow, Graph, Values, execute, is_key, pruned, to_graph, walk
 from .extremes import steady_extremes
 from .lanes import Lanes
-from .storing import store_shared
 from .unrolling import unrolled
 
 _PILOT_ELEMENTS = 2**19
@@ -39,7 +38,6 @@ class Hoisted:
         if runs is not None and self._plain is None:
             steady_extremes(graph.block)
             graph = unrolled(graph, min(max(runs // 64, 200), 4000))
-            store_shared(graph.block, graph.outputs)
 
         # A loop that the argument enters runs as a whole, even the parts of it that never change.
         changing, constant = set(graph.inputs), []

@@ -16,7 +16,6 @@ from jax import lax
 from .._graph import Block, Flow, Graph, Node, Scan, Values, Var, While, execute
 from .._graph.primitives import DECOMPOSITIONS, JOINS, POINTWISE
 from .cells import BINARY
-from .storing import STORE
 
 _MOST_SLICES = 4
 
@@ -91,10 +90,6 @@ class Lanes:
         op, params, shape = node.op, node.params, node.outputs[0].shape
         if op in POINTWISE:
             return node.apply(*(self._wide(var, values, shape) for var in node.inputs))
-        if op == STORE:
-            return [
-                values[node.inputs[0]] / jnp.where(self.always, 1, 2).astype(node.outputs[0].dtype)
-            ]
         if op == "optimization_barrier":
             return _stored([self._wide(var, values) for var in node.inputs], self.always)
         if isinstance(node, While):

@@ -5,6 +5,7 @@ Replacing those four covers the rest, whose own arithmetic stays in the graph.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxtyping import Array, UInt32
 
 from .._errors import ModelError
 from .._graph import Block, Node, Var, primitives
-from .._inputs import DRAW, UNIFORM_DRAW, log_gamma_variate, standard_uniform
+from .._inputs import DRAW, UNIFORM_DRAW, exp_excess, log_gamma_variate, standard_uniform
 from .._samplers import scramble
 from .counts import RANDOM_COUNT, CountLaw
 from .keys import Site
@@ -85,13 +86,11 @@ def _uniform(bits: Node, z: Var, block: Block) -> None:
 
 def _gamma(node: Node, z: Var, shape: np.ndarray | None) -> None:
     dtype, in_logs = node.outputs[0].dtype, node.params["log_space"]
-    one_shape = shape is not None and shape.size and (shape == shape.flat[0]).all()
-    series = (
-        _fitted_gamma(float(shape.flat[0]), z.dtype) if shape is not None and one_shape else None
-    )
+    fixed = float(shape.flat[0]) if shape is not None and np.unique(shape).size == 1 else None
+    series = fixed and _fitted_gamma(fixed, z.dtype)
 
     def apply(a: Array, z: Array) -> list:
-        log = log_gamma_variate(z, a.astype(z.dtype)) if series is None else _sum_series(series, z)
+        log = _log_gamma(fixed, series, z) if series else log_gamma_variate(z, a.astype(z.dtype))
         return [(log if in_logs else jnp.exp(log)).astype(dtype)]
 
     _become(node, DRAW, [node.inputs[1], z], lambda a, z: apply(jnp.asarray(a), z))
@@ -115,13 +114,23 @@ def _fitted_gamma(a: float, dtype: Any) -> tuple[float, ...] | None:
     return tuple(series[: max(enough[0], 2)].tolist()) if len(enough) and enough[0] <= 48 else None
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _sum_series(series: tuple[float, ...], z: Array) -> Array:
-    """Clenshaw's recurrence."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _log_gamma(a: float, series: tuple[float, ...], z: Array) -> Array:
+    """Sums the series by Clenshaw's recurrence."""
     x, after, later = jnp.clip(z, -_REACH, _REACH) / _REACH, 0.0, 0.0
     for coefficient in series[:0:-1]:
         after, later = coefficient + 2 * x * after - later, after
     return series[0] + x * after - later
+
+
+@_log_gamma.defjvp
+def _log_gamma_jvp(a: float, series: tuple[float, ...], primals: tuple, tangents: tuple) -> tuple:
+    # Differentiating the recurrence would make very long code. But y and z carry one probability,
+    # so dy/dz is the ratio of their densities. That of y is written about its mode, log(a).
+    (z,), (dz,) = primals, tangents
+    y = _log_gamma(a, series, z)
+    peak = a * math.log(a) - a - math.lgamma(a) + math.log(2 * math.pi) / 2
+    return y, dz * jnp.exp(a * exp_excess(y - math.log(a)) - z * z / 2 - peak)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,34 +1,61 @@
 """Indexing by positions that are known while tracing."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int, Shaped
 
-_MOST_SLICES = 16  # More take longer to compile than a gather takes to run.
+_MOST_SLICES, _MOST_GRIDS = 16, 4  # More take longer to compile than a gather takes to run.
 
 
 def take_rows(array: Shaped[Array, "n ..."], index: Int[np.ndarray, "..."]) -> Shaped[Array, "..."]:
     """`array[index]`, by slices where they will do: a gather is slow, and its derivative slower."""
-    flat, rest = index.ravel(), array.shape[1:]
-    if flat.size and (np.diff(flat) == 1).all():
-        return array[int(flat[0]) : int(flat[-1]) + 1].reshape(*index.shape, *rest)
-    if flat.size:
-        # Runs of `width` neighbours, each `stride` after the one before, are a corner of a matrix.
-        width = int(np.argmax(np.append(np.diff(flat) != 1, True))) + 1
-        start, count = int(flat[0]), flat.size // width
-        stride = int(flat[width]) - start if count > 1 else width
-        corner = start + stride * np.arange(count)[:, None] + np.arange(width)
-        if stride >= width and np.array_equal(corner.ravel(), flat):
-            before = min(max(start + count * stride - len(array), 0), stride - width, start)
-            window = array[start - before : start - before + count * stride]
-            window = (
-                jnp.pad(window, [(0, count * stride - len(window))] + [(0, 0)] * len(rest))
-                if len(window) < count * stride
-                else window
-            )
-            matrix = window.reshape(count, stride, *rest)
-            return matrix[:, before : before + width].reshape(*index.shape, *rest)
+    shape = (*index.shape, *array.shape[1:])
+    if index.size and (np.diff(flat := index.ravel()) == 1).all():
+        return jnp.asarray(array[int(flat[0]) : int(flat[-1]) + 1]).reshape(shape)
+    if index.size and (grid := _as_grid(index.ravel())):
+        return _take_grid(jnp.asarray(array), *grid).reshape(shape)
+    if index.size and index.ndim == 2:  # Perhaps a few grids side by side.
+        blocks = np.split(index, np.flatnonzero(np.diff(index[0]) != 1) + 1, axis=1)
+        if 1 < len(blocks) <= _MOST_GRIDS and all(_as_grid(block.ravel()) for block in blocks):
+            return jnp.concatenate([take_rows(array, block) for block in blocks], axis=1)
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class _Axis(NamedTuple):
+    count: int
+    stride: int
+
+
+def _as_grid(flat: Int[np.ndarray, " n"]) -> tuple[int, _Axis, _Axis] | None:
+    """A start and two axes, if the positions are `start + i * outer.stride + j * inner.stride`."""
+    steps = np.append(np.diff(flat), -1)
+    inner = _Axis(int(np.argmax(steps != steps[0])) + 1, max(int(steps[0]), 0))
+    count = len(flat) // inner.count
+    outer = _Axis(count, int(flat[inner.count] - flat[0]) if count > 1 else 0)
+    grid = np.add.outer(*(axis.stride * np.arange(axis.count) for axis in (outer, inner)))
+    fine, coarse = sorted((outer, inner), key=lambda axis: axis.stride)
+    apart = coarse.stride > fine.stride * (fine.count - 1) or not coarse.stride
+    fits = apart and fine.stride >= 0 and np.array_equal(flat[0] + grid.ravel(), flat)
+    return (int(flat[0]), outer, inner) if fits else None
+
+
+def _take_grid(array: Array, start: int, outer: _Axis, inner: _Axis) -> Array:
+    """The grid is a corner of the matrix whose rows are as long as its larger stride."""
+    rest, swapped = array.shape[1:], inner.stride > outer.stride
+    coarse, fine = (inner, outer) if swapped else (outer, inner)
+    rows, width = coarse.count if coarse.stride else 1, max(coarse.stride, 1)
+    span = fine.stride * (fine.count - 1) + 1
+    before = min(max(start + rows * width - len(array), 0), width - span, start)
+    window = array[start - before : start - before + rows * width]
+    if len(window) < rows * width:
+        window = jnp.pad(window, [(0, rows * width - len(window))] + [(0, 0)] * len(rest))
+    matrix = window.reshape(rows, width, *rest)
+    corner = lax.slice_in_dim(matrix, before, before + span, max(fine.stride, 1), axis=1)
+    corner = jnp.broadcast_to(corner, (coarse.count, fine.count, *rest))
+    return jnp.swapaxes(corner, 0, 1) if swapped else corner
 
 
 def table(labels: Int[np.ndarray, " items"], count: int) -> Int[np.ndarray, "most count"]:

@@ -11,7 +11,7 @@ from .gaussian import normal_quantile, normal_tails
 from .key import Key, NormalScores
 from .marks import DRAW, UNIFORM_DRAW, marked_draw, standard_uniform
 from .multivariate import GaussianCopula, MultivariateNormal
-from .numerics import SMOOTH_SCOPE, pinned, polynomial, smooth
+from .numerics import SMOOTH_SCOPE, exp_excess, pinned, polynomial, smooth
 from .poisson import Poisson
 from .truncated import TruncatedNormal
 from .variates import (
@@ -52,6 +52,7 @@ __all__ = [
     "as_input",
     "binomial_log_mass",
     "binomial_variate",
+    "exp_excess",
     "is_input",
     "log_gamma_variate",
     "marked_draw",

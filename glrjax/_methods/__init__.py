@@ -22,11 +22,14 @@ from .glr.glr import GLR
 from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
-from .policy import Automatic
+from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
 from .tails import tail_index
 
 __all__ = [
     "GLR",
+    "LEAK_COST",
+    "LEAST_LEAK",
+    "LEAST_LEAK_IF_NIL",
     "AbstractMethod",
     "Attempt",
     "Automatic",

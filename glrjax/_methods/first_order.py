@@ -23,7 +23,7 @@ from .._graph import simplified
 from .._switches import Params, Point, Scores, Steps
 from .base import Direction, Estimator, Spacing, first, over, typical
 from .blocks import each
-from .crossings.leak import leak_term
+from .crossings.leak import Field, leak_term
 from .model import Model, Sample
 from .regression import Baseline, Layout, Weights, describe, fit, weights_of
 from .transport import Holder, Run
@@ -174,8 +174,9 @@ class FirstOrder:
 
         def adapted(spacing: Spacing) -> Estimator:
             sides = self.model.program.sides(scoring=self.scoring)
-            leak = leak_term(self.model, sides, params, shift if self.field else None, spacing)
-            return estimator._replace(leak=leak)
+            moved = self.layout.inputs[:, self.layout.owners >= 0].ravel().tolist()
+            field = Field(shift, moved) if self.field else None
+            return estimator._replace(leak=leak_term(self.model, sides, params, field, spacing))
 
         return adapted(Spacing())._replace(adapted=adapted)
 

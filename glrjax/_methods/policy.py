@@ -37,10 +37,11 @@ ENOUGH_TO_CONDITION = 1024
 # Up to this many moving jumps, one field over all inputs has less noise than one for each step.
 FEW_JUMPS = 8
 
-# If stages leave a moving jump out, crossings are needed on most runs anyway. With up to this many
-# jumps they find the rest too, sooner than a field that must solve for several rows at a time.
-# Behind a square root they are far noisier, since the jumps' gradients then vary wildly.
-FEW_CROSSINGS = 16
+# Stages are at their best when they hold every moving jump, each with room to move. If they must
+# also hold kinks, or hold more jumps than a step has inputs, or leave some to the leak, then on a
+# path this short crossings alone had half the variance over random models, and compile in a third
+# of the time. On a longer one, or behind a square root, a jump's speed varies too much for them.
+SHORT_PATH = 16
 
 # In a sum of independent parts, crossings are sampled in every part at once, and their variance
 # grows with the number of parts. A field's grows with its square, and is the larger past this many.
@@ -62,6 +63,11 @@ MOST_EXACT_ROWS = 64
 # A field's estimate rests on the runs that fall between two close jumps. With this product about 30
 # do, and with fewer its error bar is not to be trusted, so crossings then do all the work.
 LEAST_GAP_TIMES_RUNS = 75
+
+# A run of the leak costs about this many of the main term, and a trial sets its share of the runs.
+# A leak that seems small is often one that is rare, like the stalls of Heston's path, and a trial
+# then misses most of it. So it gets a fair share, unless the field holds every jump that was tried.
+LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL = 6.0, 1 / 16, 1 / 128
 
 # How far from a jump a field acts, in standard deviations. In one stage the pilot picks among
 # three, since a narrow field gains much near a stationary point. Along a path the best lies between
@@ -208,8 +214,9 @@ class _Choice:
             if cheap and few
             else plan_stages(model, spread, lambda site: site.jumps, {*wrt}, exact=False)
         )
-        if staging and _adds_little(staging, spread, wrt) and not program.has_roots:
-            return [no_field(reason="the jumps are few, and stages would hold only some")]
+        short = staging and staging.stepwise.stages <= SHORT_PATH and not program.has_roots
+        if staging and short and self.width is None and not _has_room(staging, wrt):
+            return [no_field(reason="the path is short, and its switches crowd each other")]
         if staging and _affordable(staging):
             width = self.width or PATH_WIDTH
             field = Stages(staging, exact=False)
@@ -310,11 +317,14 @@ def _count(staging: Staging) -> int:
     return staging.stepwise.stages * (staging.blocks.rows.shape[1] if staging.blocks else 1)
 
 
-def _adds_little(staging: Staging, switches: Switches, wrt: Wrt) -> bool:
+def _has_room(staging: Staging, wrt: Wrt) -> bool:
+    assert staging.blocks is not None
     held = {staging.stepwise.sites[k] for k in staging.lags}
-    left = [site for k, site in enumerate(switches.sites) if k not in held]
+    left = [site for k, site in enumerate(staging.sites) if k not in held]
     leaves_one = any(site.jumps and site.moved_by & {*wrt} for site in left)
-    return leaves_one and staging.most_rows > 1 and _moving_jumps(switches, wrt) <= FEW_CROSSINGS
+    # One input can hold two jumps if they lie on either side of it, as those of a corridor do.
+    rows, inputs = len(staging.blocks.rows), len(staging.blocks.inputs)
+    return rows == 1 or (rows <= max(inputs, 2) and staging.held.all() and not leaves_one)
 
 
 def _affordable(staging: Staging) -> bool:

@@ -10,9 +10,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._average import MOST_PER_RUN, Noisy, Ranked, Stream, linear_mean, mean_of_remainder
+from .._average import (
+    MOST_PER_RUN,
+    Allotment,
+    Noisy,
+    Ranked,
+    Stream,
+    linear_mean,
+    mean_of_remainder,
+)
 from .._errors import NOT_FINITE, Fault, Faults, merge, occurred
-from .._methods import Attempt, Estimator, Model, Sample, Term, Wrt, first, typical
+from .._methods import (
+    LEAK_COST,
+    LEAST_LEAK,
+    LEAST_LEAK_IF_NIL,
+    Attempt,
+    Estimator,
+    Model,
+    Sample,
+    Term,
+    Wrt,
+    first,
+    typical,
+)
 from .._samplers import MonteCarlo
 from .._switches import Params
 from .auditing import Audit, diagnosis
@@ -182,6 +202,7 @@ class Moments:
                 self.stream,
                 functools.partial(average, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
                 mean,
+                Allotment(LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL),
             )
             return Noisy(mean.value + leak.value, mean.deviations + leak.deviations), merge(
                 faults, more

@@ -99,8 +99,10 @@ class Bisection:
         # has blurred. The search then only closes in on it, and draws nothing.
         blurred = fine & jnp.any(differs[0] & differs[1], axis=0)
         chance = jnp.where(blurred, counts[0] >= counts[1], chance)
-        chance, counts, blurred = jax.lax.optimization_barrier((chance, counts, blurred))
         left = jnp.where(level < 0, level == -1, u < chance)
+        left, chance, counts, blurred = jax.lax.optimization_barrier(
+            (left, chance, counts, blurred)
+        )
         weight /= jnp.where(level < 0, 1, jnp.where(left, chance, 1 - chance))
 
         # If the half that is given up has no switch, the result's slope in it is the drift, which

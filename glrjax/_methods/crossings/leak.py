@@ -20,6 +20,7 @@ independent parts (`parts.py`), each is searched on an arc of its own, all in th
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,11 +33,8 @@ from ..._switches import Params, Point, Sides
 from ..base import Direction, Spacing, Term, along
 from ..blocks import Blocks
 from ..model import Model, Sample
-from .arcs import Arc, either
+from .arcs import Arc, Families, either
 from .bisection import ANGLE, Bisection, End
-
-# How far a field moves the inputs of a run, at another point than the run's own.
-Shift = Callable[[Sample, Point, Direction], Point]
 
 # A signal has no slope where it rounds to exactly zero. So slopes are taken this far off a switch,
 # which is a thousand roundings and too little to change them, or so many times the model's blur.
@@ -48,8 +46,15 @@ _SHORT_GRADIENT = 16
 _CHOICES = 65  # The stream of a sample's extra noise that picks the halves.
 
 
+class Field(NamedTuple):
+    """How far a field moves a run's inputs, at any point of it; and which, if only some."""
+
+    shift: Callable[[Sample, Point, Direction], Point]
+    inputs: Sequence[int] = ()
+
+
 def leak_term(
-    model: Model, sides: Sides, params: Params, shift: Shift | None, spacing: Spacing
+    model: Model, sides: Sides, params: Params, field: Field | None, spacing: Spacing
 ) -> Term:
     parts = sides.parts
     rows, blocks = (
@@ -60,9 +65,11 @@ def leak_term(
     rank = np.argsort(np.argsort(sides.order, kind="stable")).astype(np.int32)[rows]
     bisection = Bisection(jumps >= 0, spacing)
     clearance = jnp.clip(_BLURS * spacing.blur, _CLEARANCE, _MOST_CLEARANCE)
+    moved = np.isin(np.arange(len(sides.continuous)), field.inputs if field else [])
+    families = Families(sides.continuous, moved & sides.continuous)
 
     def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-        arc = Arc.of(sample, sides.continuous, parts.owners)
+        arc = Arc.of(sample, families.turning(sample), parts.owners)
         discrete, (direction,) = model.split(params, sample)[1], directions
 
         def look(t: Array) -> End:
@@ -88,7 +95,7 @@ def leak_term(
 
         # Each part's gradient is divided by its largest element, so that no square overflows.
         rate, gradient, undefined = _slopes(signal, params, point, direction, parts.count)
-        normal = blocks.gather(arc.moving(gradient))
+        normal = blocks.gather(jnp.where(sides.continuous, gradient, 0))
         size = jnp.max(jnp.abs(normal), axis=0)
         undefined |= jnp.any(jnp.any(crossed, axis=0) & jnp.isnan(normal).any(axis=0))
         usable = (size > 0) & jnp.isfinite(size)
@@ -96,11 +103,18 @@ def leak_term(
         normal, rate = jnp.where(usable[None], normal / size[None], 1), rate / size
         upwards = jnp.sign(jnp.sum(normal * blocks.gather(arc.velocity(t)), axis=0))
         length = jnp.linalg.norm(normal, axis=0)
-        if shift is not None:
+        if field is not None:
             # The field is continuous, so it can be taken further off, straight from the switch.
             away = jnp.where(beyond, upwards, -upwards) * (clearance - _CLEARANCE) / length
             off = point + blocks.scatter(jnp.where(usable, away, 0)[None] * normal)
-            rate += jnp.sum(normal * blocks.gather(shift(sample, off, direction)), axis=0)
+            rate += jnp.sum(normal * blocks.gather(field.shift(sample, off, direction)), axis=0)
+        if families.differ:
+            few, turning = (
+                jnp.sum(normal**2 * blocks.gather(mask), axis=0)
+                for mask in (families.few * jnp.ones_like(point), arc.moving(jnp.ones_like(point)))
+            )
+            weight *= families.weight(sample, few / length**2)
+            usable, length = usable & (turning > 0), jnp.sqrt(jnp.where(turning > 0, turning, 1))
 
         # The gap was taken along the arc, and is wanted along the gradient.
         gap = (high.value - low.value - drift * (high.valued - low.valued)[None]) * upwards[None]

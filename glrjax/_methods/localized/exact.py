@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..._errors import Faults
 from ..._switches import Params, Point, Program
 from ..base import Direction, Estimator, Spacing, Wrt, along, first, typical
-from ..crossings.leak import leak_term
+from ..crossings.leak import Field, leak_term
 from ..model import Model, Sample
 from ..transport import Holder, Move, Run, transport
 from ..tuning import BothParts, Mixture, Trial, Tuned, WeightOnly, tune
@@ -82,7 +82,7 @@ class Exact:
             functools.partial(derive, mixture=tuned),
             faults,
             functools.partial(derive, mixture=WeightOnly(tuned.width)),
-            leak_term(model, sides, params, shift, spacing) if sides else None,
+            leak_term(model, sides, params, Field(shift), spacing) if sides else None,
         )
 
     def _move(self, order: int, params: Params, z: Point, direction: Direction, run: Run) -> Move:

@@ -29,8 +29,8 @@ from .dense import finite, gaps, hold_rows
 from .staging import Stage, Staging
 
 # A step stalls when its own inputs hardly move a switch, and holding it would take a huge move. So
-# a row's target fades out where its slope falls below this share of its usual one.
-_STALL = 0.3
+# a row's target starts to fade out where its slope falls below this share of its usual one.
+_STALL = 0.15
 
 # A switch across which the field is continuous anyway is held no more tightly than this many
 # standard deviations. That bounds the weights where two such switches meet.
@@ -162,7 +162,8 @@ class Stages:
         staging, blocks = self.staging, self.staging.blocks
         assert blocks is not None
         periodic = np.append(staging.periodic, False)[blocks.rows]
-        slack = (_SLACK**2 * np.append(staging.loose, False)[blocks.rows]).astype(own.dtype)
+        loose = np.append(staging.loose, False)[blocks.rows] & (len(blocks.rows) > 1)
+        slack = (_SLACK**2 * loose).astype(own.dtype)
         stall = _STALL**2 * usual[0] / jnp.maximum(usual[1], 1)
 
         def rows(stage: Stage, offset: Array) -> Rows:
@@ -178,8 +179,8 @@ class Stages:
             if self.exact:
                 return (hold_near(jacobian, near, -rates), squares, near), jacobian
             # Fading the target, not the hold, leaves both sides of a kink with one speed across it.
-            ratio = squares / jnp.where(squares + stall > 0, squares + stall, 1)
-            rates = rates * (ratio**2 / (ratio**2 + (1 - ratio) ** 2))
+            ratio = jnp.where(squares < stall, squares / jnp.where(stall > 0, stall, 1), 1)
+            rates = rates * (ratio**2 * (3 - 2 * ratio))
             return (hold_near(jacobian, near, -rates, slack), squares, near), jacobian
 
         local = simplified(local, zero := jnp.zeros(blocks.size))
