@@ -6,6 +6,7 @@ Jacobians, and is up to a hundred times slower.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -127,6 +128,13 @@ class Lanes:
         options = {name: node.params[name] for name in ("precision", "preferred_element_type")}
         if node.inputs[1] in self.batched:
             return lax.dot_general(a, b, (summed, shared), **options)
+        rows = a.shape[:-2]
+        if rows and summed[0] == (len(rows),) and b.ndim == 2 and not shared[0]:
+            # One product for each row of `a`, since one for all would need two slow transposes.
+            each = tuple(range(len(rows)))
+            if math.prod(rows) * b.size <= a.size:
+                axes = ((len(rows) + summed[1][0],), summed[0]), (each, each)
+                return lax.dot_general(jnp.broadcast_to(b, rows + b.shape), a, axes, **options)
         swapped = lax.dot_general(b, a, (summed[::-1], shared[::-1]), **options)
         start, stop = len(shared[0]), len(node.inputs[1].shape) - len(summed[1])
         last = swapped.ndim - 1

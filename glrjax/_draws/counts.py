@@ -25,18 +25,23 @@ class CountLaw(NamedTuple):
         variate: The count, from a normal score and the parameters.
         log_mass: Its log probability, from the count and the parameters.
         impossible: Those probabilities that are exactly zero, with their derivatives.
+        name: The law's, in `scipy.stats`.
     """
 
     variate: Callable[..., Any]
     log_mass: Callable[..., Any]
     impossible: Callable[..., Any]
+    name: str
 
 
-POISSON = CountLaw(poisson_variate, poisson_log_mass, lambda rate: jnp.where(rate == 0, rate, 0))
+POISSON = CountLaw(
+    poisson_variate, poisson_log_mass, lambda rate: jnp.where(rate == 0, rate, 0), "poisson"
+)
 BINOMIAL = CountLaw(
     binomial_variate,
     binomial_log_mass,
     lambda n, p: jnp.where((n > 0) & (p == 0), p, jnp.where((n > 0) & (p == 1), 1 - p, 0)),
+    "binom",
 )
 
 

@@ -25,6 +25,7 @@ from .slots import family
 
 # The scores that a fitted quantile function covers. A normal lies beyond with probability 2e-17.
 _REACH = 8.5
+_MOST_TERMS = 48  # A longer series or table is no faster than solving for the quantile.
 
 
 def replace_draw(site: Site, z: Var, block: Block, known: Callable[[Var], Any]) -> None:
@@ -37,10 +38,17 @@ def replace_draw(site: Site, z: Var, block: Block, known: Callable[[Var], Any]) 
         _become(node, primitives.BITS, [z], lambda z: [bits_of(z, dtype)])
     elif node.op == RANDOM_COUNT:
         node.outputs = [node.outputs[0], z.twin(), z.twin()]
-        apply = functools.partial(_count, node.params["law"])
+        law, fixed = node.params["law"], [_one_number(known(var)) for var in node.inputs[1:]]
+        apply = functools.partial(_count, law, None if None in fixed else _steps(law.name, *fixed))
         _become(node, primitives.COUNT, [*node.inputs[1:], z], apply)
     else:
-        _gamma(node, z, known(node.inputs[1]))
+        _gamma(node, z, _one_number(known(node.inputs[1])))
+
+
+def _one_number(parameter: np.ndarray | None) -> float | None:
+    """Its value, if it is known while tracing and is the same for all the draws."""
+    same = parameter is not None and np.unique(parameter).size == 1
+    return float(np.ravel(parameter)[0]) if same else None
 
 
 def _become(node: Node, op: str, inputs: list[Var], apply: Callable[..., list]) -> None:
@@ -84,9 +92,8 @@ def _uniform(bits: Node, z: Var, block: Block) -> None:
         _cast(node, z)
 
 
-def _gamma(node: Node, z: Var, shape: np.ndarray | None) -> None:
+def _gamma(node: Node, z: Var, fixed: float | None) -> None:
     dtype, in_logs = node.outputs[0].dtype, node.params["log_space"]
-    fixed = float(shape.flat[0]) if shape is not None and np.unique(shape).size == 1 else None
     series = fixed and _fitted_gamma(fixed, z.dtype)
 
     def apply(a: Array, z: Array) -> list:
@@ -100,7 +107,7 @@ def _gamma(node: Node, z: Var, shape: np.ndarray | None) -> None:
 def _fitted_gamma(a: float, dtype: Any) -> tuple[float, ...] | None:
     """A Chebyshev series for the log of the quantile, which costs far less than solving for it.
 
-    None if 48 terms do not reach the precision, which is so for a small shape.
+    None if it would be too long, which is so for a small shape.
     """
 
     def log_quantile(x: Any) -> Any:
@@ -111,7 +118,11 @@ def _fitted_gamma(a: float, dtype: Any) -> tuple[float, ...] | None:
         series = np.polynomial.chebyshev.chebinterpolate(log_quantile, 64)
     left_out = np.cumsum(np.abs(series[::-1]))[::-1]
     enough = np.flatnonzero(left_out < (2e-5 if dtype == np.float32 else 1e-7) / max(a, 1) ** 0.5)
-    return tuple(series[: max(enough[0], 2)].tolist()) if len(enough) and enough[0] <= 48 else None
+    return (
+        tuple(series[: max(enough[0], 2)].tolist())
+        if len(enough) and enough[0] <= _MOST_TERMS
+        else None
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -133,10 +144,22 @@ def _log_gamma_jvp(a: float, series: tuple[float, ...], primals: tuple, tangents
     return y, dz * jnp.exp(a * exp_excess(y - math.log(a)) - z * z / 2 - peak)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _count(law: CountLaw, *operands: Array) -> list:
+def _steps(law: str, *parameters: float) -> tuple[float, ...] | None:
+    """The scores at which a count goes up by one. Comparing with them costs far less than
+    searching for the count, unless they are many."""
+    counts, frozen = np.arange(_MOST_TERMS), getattr(scipy.stats, law)(*parameters)
+    below, above = frozen.cdf(counts), frozen.sf(counts)
+    steps = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
+    return tuple(steps[steps < _REACH].tolist()) if steps[-1] >= _REACH else None
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _count(law: CountLaw, steps: tuple[float, ...] | None, *operands: Array) -> list:
     *parameters, z = map(jnp.asarray, operands)
-    count = law.variate(*jax.lax.stop_gradient((z, *parameters)))
+    if steps is None:
+        count = law.variate(*jax.lax.stop_gradient((z, *parameters)))
+    else:
+        count = sum(((z > step).astype(int) for step in steps), jnp.zeros(z.shape, int))
     return [count, law.log_mass(count.astype(z.dtype), *parameters), law.impossible(*parameters)]
 
 
