@@ -20,7 +20,7 @@ from .support import Found, Job, Options, Report, Size, fdc, grad_on, plain, sob
 SPOT, STRIKE, BARRIER = model.JUMP_SPOT, model.JUMP_STRIKE, model.JUMP_BARRIER
 DISCOUNT, INPUTS = model.JUMP_DISCOUNT, model.JUMP_DIFFUSION
 GRID = np.array([1, 5, 10, 15])  # The payoff is at most 19.8.
-PAIR = np.array([5, 15])  # For the slowest estimator.
+PAIR = np.array([5, 15])  # For the slowest estimators.
 UNITS = {"f": 1e-5, "dF/dθ": 1e-6}
 
 
@@ -39,8 +39,8 @@ def part_with_spot(spot: Array, x: Draw, z: Array) -> Array:
     return -1.0 * (jnp.all(path < np.log(BARRIER)) & (path[-1] > jnp.log(STRIKE + z / DISCOUNT)))
 
 
-def in_z(options: Options) -> Job:
-    return support.sweep(glr.expectation(part_with_z, INPUTS, **options).estimate_grad, GRID)
+def in_z(options: Options, at: np.ndarray = GRID) -> Job:
+    return support.sweep(glr.expectation(part_with_z, INPUTS, **options).estimate_grad, at)
 
 
 def in_spot(options: Options, at: np.ndarray = GRID) -> Job:
@@ -57,10 +57,10 @@ def jobs(size: Size) -> dict[str, Job]:
     density, cdf = partial(glr.density, payoff, INPUTS), partial(glr.cdf, payoff, INPUTS)
     # Under one run in a thousand pays anything, so finite differences need many.
     most, many, few = size(2**21), size(2**18), size(2**14)
-    # Conditional GLR takes minutes here, so each derivative has it with one sampler only.
     densities = {
         "GLR": in_z(plain(by_last, many)),
         "CGLR": in_z(plain(last_given_rest, few)),
+        "CGLRQ": in_z(sobol(last_given_rest, size, replicates=4), PAIR),
         "SPA": value_on(density, SPOT, GRID, plain(spa, few)),
         "default": value_on(density, SPOT, GRID, {"n_samples": few}),
         "FDC(0.1)": value_on(density, SPOT, GRID, plain(fdc(0.1), most)),
@@ -68,6 +68,7 @@ def jobs(size: Size) -> dict[str, Job]:
     }
     slopes = {
         "GLR": in_spot(plain(by_first, many)),
+        "CGLR": in_spot(plain(first_given_rest, few), PAIR),
         "CGLRQ": in_spot(sobol(first_given_rest, size, replicates=4), PAIR),
         "SPA": grad_on(cdf, SPOT, GRID, plain(spa, few)),
         "SPAQ": grad_on(cdf, SPOT, GRID, sobol(spa, size)),

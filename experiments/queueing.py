@@ -43,9 +43,10 @@ def jobs(size: Size) -> dict[str, Job]:
         "SPAQ": grad_on(cdf, 0.0, COARSE, sobol(spa, size)),
         "default": grad_on(cdf, 0.0, COARSE, {"n_samples": few}),
     }
-    # Conditional GLR is left out at second order: it is very slow to compile.
     mixed = {
         "GLR": grad_on(law_density, 0.0, FINE, plain(bare, many)),
+        "CGLR": grad_on(law_density, 0.0, COARSE, plain(conditional, few)),
+        "CGLRQ": grad_on(law_density, 0.0, COARSE, sobol(conditional, size, replicates=4)),
         "default": grad_on(density, 0.0, COARSE, {"n_samples": few}),
         "FDC(0.1)": grad_on(density, 0.0, FINE, plain(fdc(0.1), many)),
         "FDC(0.01)": grad_on(density, 0.0, FINE, plain(fdc(0.01), many)),

@@ -28,9 +28,6 @@ from .transport import Holder
 # jumps moving, counting "on every date" as one, that costs less than the noise that it removes.
 FEW_ROOTS = 3
 
-# Past this many steps a search for roots costs more than stages do, for the same error.
-SHORT_LOOP = 64
-
 # Below this many runs, the pilot that picks conditioning's direction would cost more than the runs.
 ENOUGH_TO_CONDITION = 1024
 
@@ -102,7 +99,7 @@ def _conditioning(model: Model, wrt: Wrt, staged: bool) -> list[Attempt]:
     program = model.program
     if len(wrt) > 1 or model.layout.size < 2 or model.grid > SMALL_GRID:
         return []
-    if model.runs < ENOUGH_TO_CONDITION or (staged and program.longest_loop > SHORT_LOOP):
+    if model.runs < ENOUGH_TO_CONDITION:
         return []
     # Where stages will do, a path with kinks is not worth the try: a line meets it at all angles.
     if staged and not all(site.jumps for site in program.switches(form="spread").sites):

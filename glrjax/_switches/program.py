@@ -16,7 +16,6 @@ from .._graph import (
     Var,
     primitives,
     pruned,
-    scans,
     to_graph,
     walk,
     without_assertions,
@@ -131,10 +130,6 @@ class Program:
     @property
     def size(self) -> int:
         return self.graph.outputs[0].size
-
-    @property
-    def longest_loop(self) -> int:
-        return max((loop.length for loop in scans(self.graph.block) if not loop.quiet), default=0)
 
     @property
     def piecewise_constant(self) -> bool:

@@ -100,6 +100,8 @@ def products(rng, n, m):
     a, b = (rng.normal(size=shape).astype(np.float32) for shape in [(m, 3), (2, n, m)])
     return lambda x: (
         x @ a,
+        jnp.tile(x, (2, 1, 4)) @ np.tile(a, (4, 1)),
+        jnp.einsum("ij,kj->ik", jnp.tile(x, (1, 4)), np.tile(a.T, (1, 4))),
         b @ x.T,
         x @ x.T,
         jnp.einsum("ij,kij->ik", x, b),

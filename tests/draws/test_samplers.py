@@ -59,6 +59,7 @@ GROUPS = {
         "binomial": (np.array([5.0, 400.0], np.float32), 0.3),
         "multinomial": (9.0, P),
     },
+    "counts from a table": {"poisson": (2.5, (2,)), "binomial": (7.0, 0.6)},
 }
 NO_DRAW = """Key PRNGKey clone fold_in key key_data key_dtype key_impl
 split wrap_key_data random_gamma_p"""

@@ -63,7 +63,7 @@ def test_a_simulator(name):
             models.barrier_with_flag,
             glr.Normal(shape=252),
             models.BARRIER,
-            "Localized in 252 stages with crossings",
+            CONDITIONAL + "Localized in 252 stages with crossings",
         ),
         (models.run_length, glr.Normal(shape=100), 0.8, "Localized in 100 stages with crossings"),
         (

@@ -13,11 +13,11 @@ from tests.models import KEY, assert_close, further
 KNOWN = SIMULATORS | STALLING
 KEYS = 16
 
-# Bounds on the standard error of 16 estimates of 4,096 runs, as a share of the largest true value.
-NOISIER = {"heston_barrier": 0.03, "heston_guarded": 0.05, "heston_floored": 0.03}
+# The most standard error of 16 estimates of 4,096 runs, as a share of the largest true value.
+MOST_ERROR = 0.02
 
 
-def assert_true(grad, theta, truth, most_error):
+def assert_true(grad, theta, truth):
     """The true values come from a bump, and are allowed 1% for its bias."""
     with jax.numpy_rank_promotion("allow"):
         found = [by_scale(theta, grad(theta, key)) for key in jax.random.split(KEY, KEYS)]
@@ -26,7 +26,7 @@ def assert_true(grad, theta, truth, most_error):
         estimates = np.array([each[leaf] for each in found])
         mean, ours = estimates.mean(), estimates.std(ddof=1) / KEYS**0.5
         assert abs(mean - value) <= 4.5 * np.hypot(ours, error) + 0.01 * abs(value), (leaf, mean)
-        assert ours <= most_error * largest, (leaf, ours)
+        assert ours <= MOST_ERROR * largest, (leaf, ours)
 
 
 @pytest.mark.parametrize(
@@ -43,14 +43,14 @@ def assert_true(grad, theta, truth, most_error):
 )
 def test_with_a_key(name):
     sim, theta, truth, _ = KNOWN[name]
-    assert_true(glr.glr_grad(sim, n_samples=2**12), theta, truth, NOISIER.get(name, 0.02))
+    assert_true(glr.glr_grad(sim, n_samples=2**12), theta, truth)
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", DECLARED)
 def test_with_declared_noise(name):
     fn, inputs, theta, truth = DECLARED[name]
-    assert_true(glr.glr_grad(fn, inputs, n_samples=2**12), theta, truth, NOISIER.get(name, 0.02))
+    assert_true(glr.glr_grad(fn, inputs, n_samples=2**12), theta, truth)
 
 
 @pytest.mark.slow

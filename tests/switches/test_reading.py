@@ -75,12 +75,19 @@ LEADERS = {
     "argmax": lambda s: jnp.asarray(PRIZES)[jnp.argmax(s)],
     "compared": lambda s: (s >= s.max()) @ PRIZES,
     "margin": lambda s: (s.max() - s <= 0) @ PRIZES,
+    "margin in a loop": lambda s: margins_one_by_one(s.max(), s) @ PRIZES,
     "pairs": lambda s: jnp.all(s[:, None] >= s[None], axis=1) @ PRIZES,
 }
 
 
+def margins_one_by_one(top, scores):
+    return lax.scan(lambda _, score: (None, top - score <= 0), None, scores)[1]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["margin", "pairs", further("argmax"), further("compared")])
+@pytest.mark.parametrize(
+    "name", ["margin", "margin in a loop", *map(further, ["pairs", "argmax", "compared"])]
+)
 def test_rounding_in_a_tie_is_no_switch(name):
     vols, speeds = np.array([1.1, 0.7, 1.3]), np.array([1.0, 0.0, 0.3])
 
