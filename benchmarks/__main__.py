@@ -1,4 +1,4 @@
-"""python -m benchmarks [simulators | papers | costs] [name ...] [--runs N] [--float64]"""
+"""python -m benchmarks [simulators | papers | costs | batching] [name ...] [options]"""
 
 import argparse
 import importlib
@@ -8,7 +8,12 @@ import platform
 import jax
 
 # Each table's module, and the name in it of its rows.
-TABLES = {"simulators": "SIMULATORS", "papers": "CASES", "costs": "MEASURES"}
+TABLES = {
+    "simulators": "SIMULATORS",
+    "papers": "CASES",
+    "costs": "MEASURES",
+    "batching": "SIMULATORS",
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("table", nargs="?", choices=TABLES, default="simulators")

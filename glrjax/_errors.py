@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import inspect
+import traceback
 import warnings
 from collections.abc import Mapping
 from typing import Literal
@@ -94,7 +96,15 @@ def report(faults: Mapping[Fault, ArrayLike]) -> None:
         if fault.kind != "warning":
             raise ModelError(fault.describe(count))
     for fault, count in found:
-        warnings.warn(fault.describe(count), RuntimeWarning, stacklevel=2)
+        warnings.warn(fault.describe(count), RuntimeWarning, stacklevel=_level_of_the_user())
+
+
+def _level_of_the_user() -> int:
+    """The `stacklevel` of the nearest caller that is not glrjax or JAX."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    ours = ("glrjax", "jax", "equinox")
+    return next((level for level, name in enumerate(packages) if name not in ours), 1)
 
 
 def poison(result: PyTree, faults: Faults) -> PyTree:

@@ -16,6 +16,11 @@ from .unrolling import unrolled
 _PILOT_ELEMENTS = 2**19
 
 
+def rewrites() -> bool:
+    """None of this has been measured on an accelerator, so there `jax.vmap` does the work."""
+    return jax.default_backend() == "cpu"
+
+
 class Hoisted:
     """`fn`, with everything that does not depend on its argument computed now, once.
 
@@ -33,8 +38,7 @@ class Hoisted:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
         self._structure = jax.tree.structure(shapes)
         graph = pruned(to_graph(closed, INLINED))
-        # None of this has been measured on an accelerator, so there `jax.vmap` does the work.
-        self._plain = None if jax.default_backend() == "cpu" else closed
+        self._plain = None if rewrites() else closed
         if runs is not None and self._plain is None:
             steady_extremes(graph.block)
             graph = unrolled(graph, min(max(runs // 64, 200), 4000))

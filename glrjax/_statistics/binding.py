@@ -189,8 +189,9 @@ class Binding:
         for line in (line for each in self._plain.simulators for line in each.fixed_draws[:1]):
             message = (
                 f"The draw at {line} comes from a key that is the same in every run, so it is not "
-                "averaged over. If it should be, split its key from the run's own: put glr.Key() "
-                "in `inputs`. If it is fixed data, draw it outside the model."
+                "averaged over. If it should be, split its key from the model's second argument, "
+                "which is a fresh key if `inputs` is left out or is glr.Key(). If it is fixed "
+                "data, draw it outside the model."
             )
             faults[Fault(message, "warning")] = jnp.asarray(True)
         return faults

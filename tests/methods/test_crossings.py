@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 from scipy import stats
 
 import glrjax as glr
@@ -54,3 +55,17 @@ def test_a_second_derivative_is_refused():
     stat = glr.expectation(lambda t, z: z > t, glr.Normal(), **CROSSINGS)
     with pytest.raises(glr.ModelError, match="first order"):
         stat.estimate_hessian(0.3, KEY)
+
+
+@slow
+def test_a_leak_through_inputs_that_the_field_leaves_alone():
+    """Each step's own noise is switched off when an earlier input says so, and the field stalls."""
+
+    def fn(t, z):
+        def step(before, z):
+            return z[1], jnp.where(before > 0, z[0], before) > t
+
+        return lax.scan(step, 1.0, z)[1].sum()
+
+    found = slope(fn, glr.Normal(shape=(20, 2)), -0.3, method=glr.Localized(width=1.0))
+    assert_close(found, -PDF(0.3) * (1 + 19 * 1.5), 0.1)

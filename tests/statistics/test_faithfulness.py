@@ -96,8 +96,9 @@ def test_each_call_sees_a_changed_object():
 
 def test_one_key_for_every_run_draws_a_warning():
     stat = glr.expectation(lambda t, z, key: (t + jax.random.normal(key)) ** 2, glr.Normal(), **FEW)
-    with pytest.warns(RuntimeWarning, match="same in every run"):
+    with pytest.warns(RuntimeWarning, match="same in every run") as warned:
         found = stat.estimate_grad(1.0, KEY, jax.random.key(1))
+    assert warned[0].filename == __file__
     assert found.value == pytest.approx(2 + 2 * float(jax.random.normal(jax.random.key(1))), 1e-4)
 
 
