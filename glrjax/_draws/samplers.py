@@ -39,7 +39,7 @@ def replace_draw(site: Site, z: Var, block: Block, known: Callable[[Var], Any]) 
     elif node.op == RANDOM_COUNT:
         node.outputs = [node.outputs[0], z.twin(), z.twin()]
         law, fixed = node.params["law"], [_one_number(known(var)) for var in node.inputs[1:]]
-        apply = functools.partial(_count, law, None if None in fixed else _steps(law.name, *fixed))
+        apply = functools.partial(_count, law, _steps(law.name, fixed))
         _become(node, primitives.COUNT, [*node.inputs[1:], z], apply)
     else:
         _gamma(node, z, _one_number(known(node.inputs[1])))
@@ -47,8 +47,8 @@ def replace_draw(site: Site, z: Var, block: Block, known: Callable[[Var], Any]) 
 
 def _one_number(parameter: np.ndarray | None) -> float | None:
     """Its value, if it is known while tracing and is the same for all the draws."""
-    same = parameter is not None and np.unique(parameter).size == 1
-    return float(np.ravel(parameter)[0]) if same else None
+    values = np.unique([] if parameter is None else parameter)
+    return float(values[0]) if len(values) == 1 else None
 
 
 def _become(node: Node, op: str, inputs: list[Var], apply: Callable[..., list]) -> None:
@@ -144,9 +144,11 @@ def _log_gamma_jvp(a: float, series: tuple[float, ...], primals: tuple, tangents
     return y, dz * jnp.exp(a * exp_excess(y - math.log(a)) - z * z / 2 - peak)
 
 
-def _steps(law: str, *parameters: float) -> tuple[float, ...] | None:
+def _steps(law: str, parameters: list[float | None]) -> tuple[float, ...] | None:
     """The scores at which a count goes up by one. Comparing with them costs far less than
     searching for the count, unless they are many."""
+    if None in parameters:
+        return None
     counts, frozen = np.arange(_MOST_TERMS), getattr(scipy.stats, law)(*parameters)
     below, above = frozen.cdf(counts), frozen.sf(counts)
     steps = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))

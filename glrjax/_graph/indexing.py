@@ -25,7 +25,7 @@ def take_rows(array: Shaped[Array, "n ..."], index: Int[np.ndarray, "..."]) -> S
 
 
 class _Axis(NamedTuple):
-    count: int
+    length: int
     stride: int
 
 
@@ -33,11 +33,11 @@ def _as_grid(flat: Int[np.ndarray, " n"]) -> tuple[int, _Axis, _Axis] | None:
     """A start and two axes, if the positions are `start + i * outer.stride + j * inner.stride`."""
     steps = np.append(np.diff(flat), -1)
     inner = _Axis(int(np.argmax(steps != steps[0])) + 1, max(int(steps[0]), 0))
-    count = len(flat) // inner.count
-    outer = _Axis(count, int(flat[inner.count] - flat[0]) if count > 1 else 0)
-    grid = np.add.outer(*(axis.stride * np.arange(axis.count) for axis in (outer, inner)))
+    count = len(flat) // inner.length
+    outer = _Axis(count, int(flat[inner.length] - flat[0]) if count > 1 else 0)
+    grid = np.add.outer(*(axis.stride * np.arange(axis.length) for axis in (outer, inner)))
     fine, coarse = sorted((outer, inner), key=lambda axis: axis.stride)
-    apart = coarse.stride > fine.stride * (fine.count - 1) or not coarse.stride
+    apart = coarse.stride > fine.stride * (fine.length - 1) or not coarse.stride
     fits = apart and fine.stride >= 0 and np.array_equal(flat[0] + grid.ravel(), flat)
     return (int(flat[0]), outer, inner) if fits else None
 
@@ -46,15 +46,15 @@ def _take_grid(array: Array, start: int, outer: _Axis, inner: _Axis) -> Array:
     """The grid is a corner of the matrix whose rows are as long as its larger stride."""
     rest, swapped = array.shape[1:], inner.stride > outer.stride
     coarse, fine = (inner, outer) if swapped else (outer, inner)
-    rows, width = coarse.count if coarse.stride else 1, max(coarse.stride, 1)
-    span = fine.stride * (fine.count - 1) + 1
+    rows, width = coarse.length if coarse.stride else 1, max(coarse.stride, 1)
+    span = fine.stride * (fine.length - 1) + 1
     before = min(max(start + rows * width - len(array), 0), width - span, start)
     window = array[start - before : start - before + rows * width]
     if len(window) < rows * width:
         window = jnp.pad(window, [(0, rows * width - len(window))] + [(0, 0)] * len(rest))
     matrix = window.reshape(rows, width, *rest)
     corner = lax.slice_in_dim(matrix, before, before + span, max(fine.stride, 1), axis=1)
-    corner = jnp.broadcast_to(corner, (coarse.count, fine.count, *rest))
+    corner = jnp.broadcast_to(corner, (coarse.length, fine.length, *rest))
     return jnp.swapaxes(corner, 0, 1) if swapped else corner
 
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._batching import map_rows
 from .._errors import Faults, ModelError, merge
@@ -36,9 +36,9 @@ class Spacing(NamedTuple):
         tightest: How close the next one often is to a given jump; NaN if nothing was measured.
     """
 
-    blur: Float[ArrayLike, ""] = 0.0
-    closest: Float[ArrayLike, ""] = math.inf
-    tightest: Float[ArrayLike, ""] = math.nan
+    blur: Float[Array, ""] | float = 0.0
+    closest: Float[Array, ""] | float = math.inf
+    tightest: Float[Array, ""] | float = math.nan
 
 
 class Estimator(NamedTuple):

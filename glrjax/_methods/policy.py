@@ -321,7 +321,7 @@ def _has_room(staging: Staging, wrt: Wrt) -> bool:
     leaves_one = any(site.jumps and site.moved_by & {*wrt} for site in left)
     # One input can hold two jumps if they lie on either side of it, as those of a corridor do.
     rows, inputs = len(staging.blocks.rows), len(staging.blocks.inputs)
-    return rows == 1 or (rows <= max(inputs, 2) and staging.held.all() and not leaves_one)
+    return rows == 1 or (rows <= max(inputs, 2) and all(staging.held) and not leaves_one)
 
 
 def _affordable(staging: Staging) -> bool:

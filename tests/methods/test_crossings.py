@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import stats
+from scipy import integrate, stats
 
 import glrjax as glr
 from tests import models
@@ -63,9 +63,10 @@ def test_a_leak_through_inputs_that_the_field_leaves_alone():
 
     def fn(t, z):
         def step(before, z):
-            return z[1], jnp.where(before > 0, z[0], before) > t
+            return z[1], jnp.maximum(before, 0) * z[0] + before > t
 
         return lax.scan(step, 1.0, z)[1].sum()
 
-    found = slope(fn, glr.Normal(shape=(20, 2)), -0.3, method=glr.Localized(width=1.0))
-    assert_close(found, -PDF(0.3) * (1 + 19 * 1.5), 0.1)
+    found = slope(fn, glr.Normal(shape=(20, 2)), -0.3, n_samples=2**18)
+    noisy = integrate.quad(lambda before: PDF(before) * PDF(-0.3, before, before), 0, 10)[0]
+    assert_close(found, -PDF(-0.3, 1) - 19 * (PDF(-0.3) + noisy), 0.1)

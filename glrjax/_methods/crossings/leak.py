@@ -111,7 +111,10 @@ def leak_term(
         if families.differ:
             few, turning = (
                 jnp.sum(normal**2 * blocks.gather(mask), axis=0)
-                for mask in (families.few * jnp.ones_like(point), arc.moving(jnp.ones_like(point)))
+                for mask in (
+                    jnp.asarray(families.few, point.dtype),
+                    arc.moving(jnp.ones_like(point)),
+                )
             )
             weight *= families.weight(sample, few / length**2)
             usable, length = usable & (turning > 0), jnp.sqrt(jnp.where(turning > 0, turning, 1))
