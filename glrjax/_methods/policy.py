@@ -226,6 +226,8 @@ class _Choice:
                     name, estimator.prepare, "each switch has inputs of its own", staged=not few
                 )
             ]
+        if self.width is None and _crowded(dense, model.layout.size):
+            return [no_field(reason="the jumps and kinks outnumber the inputs")]
         if cheap and not discrete.any():
             return [self._exactly([one_stage], leaks=dense.size > 1)]
         if cheap:
@@ -314,14 +316,20 @@ def _count(staging: Staging) -> int:
     return staging.stepwise.stages * (staging.blocks.rows.shape[1] if staging.blocks else 1)
 
 
+def _crowded(switches: Switches, inputs: int) -> bool:
+    """Where more switches meet than there are inputs, no field holds them all, and one that tries
+    has huge weights. Jumps alone are often parallel, but a kink meets the jump that it bends."""
+    bent = not all(site.jumps for site in switches.sites)
+    return bent and switches.size > max(inputs, FEW_JUMPS)
+
+
 def _has_room(staging: Staging, wrt: Wrt) -> bool:
     assert staging.blocks is not None
     held = {staging.stepwise.sites[k] for k in staging.lags}
     left = [site for k, site in enumerate(staging.sites) if k not in held]
     leaves_one = any(site.jumps and site.moved_by & {*wrt} for site in left)
-    # One input can hold two jumps if they lie on either side of it, as those of a corridor do.
     rows, inputs = len(staging.blocks.rows), len(staging.blocks.inputs)
-    return rows == 1 or (rows <= max(inputs, 2) and all(staging.held) and not leaves_one)
+    return rows == 1 or (rows <= inputs and all(staging.held) and not leaves_one)
 
 
 def _affordable(staging: Staging) -> bool:

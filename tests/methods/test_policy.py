@@ -1,6 +1,7 @@
 """Which estimator each reference model gets. Nothing is compiled."""
 
 import jax
+import jax.numpy as jnp
 import pytest
 
 import glrjax as glr
@@ -71,6 +72,12 @@ def test_a_simulator(name):
             glr.Uniform(-2.0, 1.0, shape=20),
             0.3,
             "the pathwise derivative, and scores",
+        ),
+        (
+            lambda t, z: jnp.sum(jnp.sort(jnp.cumsum(z) ** 2 + jnp.abs(z - t))[1:] > t),
+            glr.Normal(shape=5),
+            0.3,
+            "Crossings",
         ),
         (models.linear, glr.Uniform(shape=2), 1.0, "the pathwise derivative"),
     ],
