@@ -1,23 +1,24 @@
 """Streams and shards the mean of a per-sample function, and says how far off it may be."""
 
 from .estimate import Estimate, rounded
-from .linear import MOST_PER_RUN, linear_mean
+from .linear import MOST_PER_RUN, linear_averaging
 from .noisy import Noisy, lift
 from .progress import progress_bar
 from .ranked import MOST_RANKED, Ranked
 from .remainder import Allotment, mean_of_remainder
-from .stream import Stream
+from .stream import Averaging, Stream
 
 __all__ = [
     "MOST_PER_RUN",
     "MOST_RANKED",
     "Allotment",
+    "Averaging",
     "Estimate",
     "Noisy",
     "Ranked",
     "Stream",
     "lift",
-    "linear_mean",
+    "linear_averaging",
     "mean_of_remainder",
     "progress_bar",
     "rounded",

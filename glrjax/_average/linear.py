@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._batching import Hoisted
 from .._errors import NOT_FINITE, Faults, merge
-from .noisy import Noisy
-from .stream import Bits, Stream, Summand
+from .stream import Averaging, Bits, Stream, Summand
 
 MOST_PER_RUN = 16  # Longer gradients are summed as they are taken, and never held for each run.
 _LEAST_PER_GROUP, _MOST_UNIFORMS = 16, 2**22
@@ -53,7 +52,7 @@ def _coefficients(
     return array.transpose(0, *(1 + order.index(k) for k in range(len(order)))), extra
 
 
-def linear_mean(
+def linear_averaging(
     stream: Stream,
     fn: Linear,
     vectors: Sequence[PyTree],
@@ -61,10 +60,10 @@ def linear_mean(
     copies: int = 1,
     stop: Array | None = None,
     most_per_run: int = MOST_PER_RUN,
-) -> tuple[Noisy, Faults]:
+) -> Averaging:
     """Vector number `backwards` is taken in reverse mode. A `vmap` outside makes `copies` calls."""
     long = backwards is not None and _size(vectors[backwards]) > most_per_run
-    return stream.mean(
+    return stream.averaging(
         *(_by_column if long else _by_run)(stream, fn, vectors, backwards, copies), stop
     )
 

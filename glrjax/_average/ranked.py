@@ -1,6 +1,7 @@
 """Order statistics of all runs. Each device keeps its own runs, and only counts cross over."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._batching import Hoisted
 from .._errors import NOT_FINITE, Faults
+from .._graph import shared_sum
 from .stream import Bits, Stream
 
 MOST_RANKED = 2**30
@@ -18,15 +20,20 @@ class Ranked:
 
     def __init__(self, stream: Stream, fn: Callable[[Bits], Float[Array, ""]]):
         hoisted = Hoisted(fn, stream.example, runs=0)
-        size = stream.batch(hoisted.footprint)
+        self._stream, size = stream, stream.batch(hoisted.footprint)
 
         def batch(turn: Array) -> tuple[Array, Array, Array]:
             number, bits, live = stream.draw(turn, size)
             values = hoisted.on_lanes(bits)
             return number, jnp.where(live, values, jnp.inf), jnp.sum(live & jnp.isnan(values))
 
-        self._stream = stream
-        self._numbers, self._values, undefined = jax.lax.map(batch, jnp.arange(stream.turns(size)))
+        def share(worker: Any, workers: Any) -> tuple[Array, Array, Array]:
+            return jax.lax.map(batch, jnp.arange(stream.turns(size)))
+
+        # As a sum for one thread, the loop is compiled with full effort.
+        self._numbers, self._values, undefined = (
+            shared_sum(share, 1)() if stream.threaded else share(0, 1)
+        )
         self._sorted = _from_integers(jnp.sort(_to_integers(self._values.ravel())), self._values)
         self.faults: Faults = {NOT_FINITE: stream.across_devices(undefined.sum())}
 

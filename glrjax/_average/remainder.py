@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._errors import Faults, merge
 from .noisy import Noisy
-from .stream import Stream
+from .stream import Averaging, Stream
 
 _TRIAL_RUNS = 512
 _NIL = 1e-8  # As a share of the variance: a remainder of 1e-4 times the main term's size.
@@ -32,11 +32,11 @@ class Allotment(NamedTuple):
 
 def mean_of_remainder(
     stream: Stream,
-    average: Callable[[Stream], tuple[Noisy, Faults]],
+    averaging: Callable[[Stream], Averaging],
     main: Noisy,
     allotment: Allotment,
 ) -> tuple[Noisy, Faults]:
-    """`average` on draws that are independent of the stream's, whose own mean is `main`.
+    """The remainder's mean on draws that are independent of the stream's, whose own mean is `main`.
 
     The number of runs follows from the main term's error and from trial runs that are then thrown
     away. It is independent of the runs that are kept, so it brings no bias.
@@ -45,28 +45,23 @@ def mean_of_remainder(
     trial = max(_TRIAL_RUNS, groups)
     if n < 8 * trial:  # A trial would cost more than it could save.
         runs = n if n < 16 * groups or stream.sampler.replicates == 1 else n // 2
-        key = jax.random.fold_in(stream.key, 1)
-        return average(dataclasses.replace(stream, key=key, n_samples=runs, progress=False))
+        mean = averaging(dataclasses.replace(stream, n_samples=runs, progress=False))
+        return mean(jax.random.fold_in(stream.key, 1), None)
     least = max(int(n * allotment.least_if_nil), trial)
     most = min(stream.batch_size or trial, trial)
+    average = averaging(dataclasses.replace(stream, most_batch=most, progress=False))
 
-    def phase(state: tuple[Array, Faults], number: Array) -> tuple[tuple, Noisy]:
-        key = jax.random.fold_in(stream.key, number)
-        mean, faults = average_(key, state[0])
-        runs = _deserved(main, mean, trial, n, allotment).clip(least, n)
-        return (runs, merge(state[1], faults)), mean
+    def phase(runs: Array, number: Any) -> tuple[Array, tuple[Noisy, Faults]]:
+        mean, faults = average(jax.random.fold_in(stream.key, number), runs)
+        return _deserved(main, mean, trial, n, allotment).clip(least, n), (mean, faults)
 
-    @jax.jit
-    def average_(key: Array, runs: Array) -> tuple[Noisy, Faults]:
-        return average(
-            dataclasses.replace(stream, key=key, limit=runs, most_batch=most, progress=False)
-        )
-
-    start = jnp.asarray(trial, jnp.uint32)
-    kinds = jax.eval_shape(average_, stream.key, start)[1]
-    state = start, dict.fromkeys(kinds, jnp.zeros((), jnp.uint32))
-    (_, faults), means = jax.lax.scan(phase, state, jnp.arange(1, 3))
-    return jax.tree.map(lambda x: x[1], means), faults
+    # Both phases are to share their compiled code. Threads see to that, and so does a loop.
+    if stream.threaded:
+        runs, (_, tried) = phase(jnp.asarray(trial, jnp.uint32), 1)
+        mean, faults = phase(runs, 2)[1]
+        return mean, merge(tried, faults)
+    means, faults = jax.lax.scan(phase, jnp.asarray(trial, jnp.uint32), jnp.arange(1, 3))[1]
+    return jax.tree.map(lambda x: x[1], means), jax.tree.map(jnp.sum, faults)
 
 
 def _deserved(main: Noisy, trial: Noisy, runs: int, n: int, allotment: Allotment) -> Array:

@@ -1,6 +1,7 @@
 """The mean of a function of one run, over batches and devices, in constant memory."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._errors import Faults, occurred
+from .._graph import shared_sum
 from .._samplers import AbstractSampler
 from .noisy import Noisy
 from .progress import show_progress
@@ -22,6 +24,9 @@ Bits = UInt32[Array, "dim *batch"]
 
 # The sums of a batch's live runs by column, and the batch's counts of faults.
 Summand = Callable[[Bits, Bool[Array, "rows columns"]], tuple[Float[Array, "columns ..."], Faults]]
+
+# From a key, and the number of runs if it is less than `n_samples`, to their mean and faults.
+Averaging = Callable[[PRNGKeyArray, UInt32[Array, ""] | None], tuple[Noisy, Faults]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Stream:
     batch_size: int | None = None
     axes: tuple[str, ...] = ()  # Of the mesh that this runs under.
     progress: bool = False
+    threaded: bool = False  # Whether this runs under `jit_in_pieces`.
     limit: UInt32[Array, ""] | None = None  # Fewer runs than `n_samples`, decided as the code runs.
     most_batch: int | None = None
 
@@ -85,8 +91,30 @@ class Stream:
     def columns(self, size: int) -> int:
         return min(self.groups, size)
 
-    def mean(self, summand: Summand, size: int, stop: Array | None = None) -> tuple[Noisy, Faults]:
-        """With `stop`, give up at once if it is true, and at the first fault that asks to retry."""
+    def averaging(self, summand: Summand, size: int, stop: Array | None = None) -> Averaging:
+        """With `stop`, it gives up at once if that is true, and at the first fault that asks to
+        retry."""
+
+        def share(worker: Any, workers: Any, key: PRNGKeyArray, limit: Array | None) -> tuple:
+            stream = dataclasses.replace(self, key=key, limit=limit)
+            return stream._sums(summand, size, stop, worker, workers)
+
+        if self.threaded:
+            whole = shared_sum(share, 1 if self.progress else self.turns(size))
+        else:
+            whole = jax.jit(functools.partial(share, 0, 1), inline=True)
+
+        def mean(key: PRNGKeyArray, limit: Array | None) -> tuple[Noisy, Faults]:
+            totals, counts = self.across_devices(whole(key, limit))
+            sizes = dataclasses.replace(self, limit=limit).sizes
+            return Noisy.of(totals, jnp.asarray(sizes, totals.dtype)), counts
+
+        return mean
+
+    def _sums(
+        self, summand: Summand, size: int, stop: Array | None, worker: Any, workers: Any
+    ) -> tuple[Float[Array, "groups ..."], Faults]:
+        """Each group's sum over the turns `worker`, `worker + workers`, and so on."""
         columns, turns = self.columns(size), self.turns(size)
 
         def sums(turn: Array) -> tuple[Array, Array, Faults]:
@@ -105,7 +133,7 @@ class Stream:
             if self.progress:
                 show_progress(turn, turns, size * self.devices)
             counts = {fault: counts[fault] + faults[fault].astype(jnp.uint32) for fault in counts}
-            return turn + 1, totals.at[slot].set(total), lost, counts
+            return turn + workers, totals.at[slot].set(total), lost, counts
 
         def going(state: tuple) -> Array:
             more = state[0] < turns
@@ -113,14 +141,12 @@ class Stream:
                 more &= state[0].astype(jnp.uint32) * np.uint32(size * self.devices) < self.limit
             return more if stop is None else more & ~stop & ~occurred(state[3], "retry")
 
-        _, batch, faults = jax.eval_shape(sums := jax.jit(sums, inline=True), jnp.zeros((), int))
+        turn = jnp.asarray(worker, int)
+        _, batch, faults = jax.eval_shape(sums := jax.jit(sums, inline=True), turn)
         zeros = jnp.zeros((self.groups // columns, *batch.shape), batch.dtype)
-        start = jnp.zeros((), int), zeros, zeros, dict.fromkeys(faults, jnp.zeros((), jnp.uint32))
+        start = turn, zeros, zeros, dict.fromkeys(faults, jnp.zeros((), jnp.uint32))
         _, totals, _, counts = jax.lax.while_loop(going, step, start)
-        totals, counts = self.across_devices(
-            (totals.reshape(self.groups, *batch.shape[1:]), counts)
-        )
-        return Noisy.of(totals, jnp.asarray(self.sizes, totals.dtype)), counts
+        return totals.reshape(self.groups, *batch.shape[1:]), counts
 
     @property
     def sizes(self) -> np.ndarray | Array:

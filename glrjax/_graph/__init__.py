@@ -3,11 +3,11 @@
 from . import primitives
 from .axes import kept_axes
 from .branches import guard, without_assertions
-from .compiling import compile_hastily, quick_compilation, run_now
+from .compiling import compile_hastily, run_now
 from .constants import Constants, evaluate_closed, folded, is_key, moved, rearranged
 from .context import INLINED, VERBATIM, Context
 from .cumulative import as_scan
-from .fingerprints import fingerprint
+from .fingerprints import fingerprint, primitives_in
 from .flow import Flow, keep, pruned
 from .graph import (
     Block,
@@ -31,6 +31,7 @@ from .simplifying import simplified, without_repeats
 from .sources import Frame, in_jax, user_line
 from .sparsity import Pattern, TooDense, components, dependence_pattern, jacobian_pattern
 from .splicing import is_splicing, splice, splicing
+from .threads import jit_in_pieces, runs_in_pieces, shared_sum
 from .tracing import emit, to_graph, trace, where_leading
 
 __all__ = [
@@ -66,16 +67,19 @@ __all__ = [
     "is_key",
     "is_splicing",
     "jacobian_pattern",
+    "jit_in_pieces",
     "keep",
     "kept_axes",
     "moved",
     "neighbours",
     "primitives",
+    "primitives_in",
     "pruned",
-    "quick_compilation",
     "rearranged",
     "run_now",
+    "runs_in_pieces",
     "scans",
+    "shared_sum",
     "simplified",
     "splice",
     "splicing",

@@ -30,6 +30,7 @@ class Context:
             the same values, and the costly look at each equation's traceback is skipped.
         keep_rules: Whether a function with a derivative rule stays one operation.
         keep_counts: Whether the samplers of counts, which are long, stay one operation each.
+        opens: Whether calls and loops are looked into at all.
         cached: Whether this is inside a library's `jit`, whose trace is reused, so that its
             tracebacks lead to whoever called it first.
     """
@@ -40,6 +41,7 @@ class Context:
     keep_rules: bool = False
     cached: bool = False
     keep_counts: bool = False
+    opens: bool = True
 
     def of(self, equation: Any) -> "Context":
         """The context of an equation that stands in this one."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from .._inputs import SMOOTH_SCOPE
 
@@ -17,12 +17,21 @@ def literal_value(literal: Any) -> np.ndarray:
     return np.asarray(literal.val, literal.aval.dtype)
 
 
-def fingerprint(closed: Any) -> tuple[Hashable, set[str]]:
-    """A digest of a jaxpr and its constants, with the objects that have no digest: callbacks.
+def primitives_in(closed: Any) -> set[str]:
+    """The names of those that a jaxpr uses, at any depth."""
+    names, seen, pending = set(), set(), [getattr(closed, "jaxpr", closed)]
+    while pending:
+        for equation in pending.pop().eqns:
+            names.add(equation.primitive.name)
+            inner = {*jaxprs_in_params(equation.params)} - seen
+            seen |= inner
+            pending += inner
+    return names
 
-    Also the names of the primitives that it uses.
-    """
-    digest, objects, seen, used = hashlib.sha256(), [], {}, set()
+
+def fingerprint(closed: Any) -> Hashable:
+    """A digest of a jaxpr and its constants, with the objects that have no digest: callbacks."""
+    digest, objects, seen = hashlib.sha256(), [], {}
 
     def write(*items: Any) -> None:
         digest.update(repr(items).encode())
@@ -58,7 +67,7 @@ def fingerprint(closed: Any) -> tuple[Hashable, set[str]]:
                 value(literal_value(atom) if isinstance(atom, Literal) else names[atom])
 
         for equation in jaxpr.eqns:
-            used.add(op := equation.primitive.name)
+            op = equation.primitive.name
             write(op, SMOOTH_SCOPE in str(equation.source_info.name_stack))
             atoms(equation.invars)
             for name, item in sorted(equation.params.items()):
@@ -74,4 +83,4 @@ def fingerprint(closed: Any) -> tuple[Hashable, set[str]]:
         atoms(jaxpr.outvars)
 
     program(closed)
-    return (digest.digest(), *objects), used
+    return digest.digest(), *objects

@@ -36,6 +36,11 @@ def to_graph(closed: Any, context: Context | None = None) -> Graph:
     return Graph(inputs, block, _inline(closed, inputs, block, context or Context()))
 
 
+def top_level(closed: Any) -> Graph:
+    """A graph with one operation for each of a jaxpr's equations, calls and loops included."""
+    return to_graph(closed, dataclasses.replace(INLINED, opens=False))
+
+
 def trace(fn: Callable[..., Any], *inputs: Var, context: Context = INLINED) -> Graph:
     """The graph of `fn`, for arguments like `inputs`. By default it has no switch of its own."""
     return to_graph(jax.make_jaxpr(fn)(*(var.abstract for var in inputs)), context)
@@ -90,6 +95,8 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
         block.append(Node(op, params, inputs, outputs, apply, context.source, context.quiet))
         return outputs
 
+    if not context.opens:
+        return whole(op)
     if op in primitives.MUTATIONS:
         line = sources.user_line(sources.frames_of(equation)) or context.source.line
         raise ModelError(

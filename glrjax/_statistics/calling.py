@@ -1,7 +1,6 @@
 """Runs a statistic: compiled, with its faults reported, and with its derivatives known to JAX."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .._average import Estimate
 from .._errors import NOT_FINITE, ModelError, poison, report, report_when_run
-from .._graph import quick_compilation
+from .._graph import jit_in_pieces, runs_in_pieces
 from .._methods import flatten
 from .._records import closed
 from .arguments import checked_key, require_floating, split, split_theta
@@ -73,13 +72,8 @@ def _computed(
         ) if finished else results, tally
 
 
-_traced = jax.jit(_computed, static_argnums=(0, 1, 2, 3))
-
-
-@functools.cache
-def _compiled() -> Callable[..., tuple[list, Any]]:
-    """The same for a call outside the user's `jit`, which can have compiler options of its own."""
-    return jax.jit(_computed, static_argnums=(0, 1, 2, 3), compiler_options=quick_compilation())
+_whole = jax.jit(_computed, static_argnums=(0, 1, 2, 3))
+_in_pieces = jit_in_pieces(lambda static, *arrays: _computed(*static, *arrays))
 
 
 def settle(
@@ -98,10 +92,16 @@ def settle(
     identified = identify(static, (request, finished), variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants))
-        compare_once(identified, variables, constants)
+        compared = compare_once(identified, variables, constants)
+    threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
 
     def run(settings: Settings) -> tuple[list, dict]:
-        results, tally = _compiled()(identified, request, finished, settings, variables, constants)
+        fixed = identified, request, finished, settings._replace(threaded=threaded)
+        if threaded:
+            results, tally = _in_pieces(fixed, variables, constants)
+        else:
+            results, tally = _whole(*fixed, variables, constants)
+        compared()
         counts = np.asarray(tally.counts)
         return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
 
@@ -139,7 +139,7 @@ def _differentiable(static: Call, request: Request, variables: dict, constants: 
     identified = identify(static, (request, "traced"), variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants), traced=True)
-    return _traced(identified, request, False, settings, variables, constants)[0]
+    return _whole(identified, request, False, settings, variables, constants)[0]
 
 
 def _jvp(static: Call, request: Request, primals: tuple, tangents: tuple) -> tuple[list, list]:

@@ -1,6 +1,7 @@
 """On a first call, compares the batched form of a model with the user's own function."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array
 
 from .._batching import Hoisted
 from .._errors import ModelError
-from .._graph import run_now
+from .._graph import compile_hastily
 from .._methods import flatten
 from .computing import ours
 from .identity import Identified
@@ -19,15 +20,25 @@ _RUNS = 8
 _compared: set = set()
 
 
-def compare_once(identified: Identified, variables: dict, constants: list) -> None:
-    """Raises ModelError if they differ by more than rounding can explain."""
+def compare_once(identified: Identified, variables: dict, constants: list) -> Callable[[], None]:
+    """Starts compiling the comparison. The result makes it, unless this model has passed."""
     key = hash(identified.model)
     if key in _compared or identified.closes_over:
-        return
+        return lambda: None
     with ours():
-        theirs, nudged, batched = map(
-            np.asarray, run_now(functools.partial(_both, identified), variables, constants)
-        )
+        traced = jax.jit(functools.partial(_both, identified)).trace(variables, constants)
+        both = compile_hastily(traced)
+
+    def compare() -> None:
+        if key not in _compared:
+            _require_agreement(*map(np.asarray, both(variables, constants)))
+            _compared.add(key)
+
+    return compare
+
+
+def _require_agreement(theirs: np.ndarray, nudged: np.ndarray, batched: np.ndarray) -> None:
+    """Raises ModelError if they differ by more than rounding can explain."""
     size = np.nanmax(np.abs(np.where(np.isfinite(theirs), theirs, 0)), axis=0, initial=0)
 
     def differs(other: np.ndarray) -> Any:
@@ -42,7 +53,6 @@ def compare_once(identified: Identified, variables: dict, constants: list) -> No
             f"{theirs[run]}. This is a fault in glrjax, unless the result depends on how the model "
             "is batched. Please report it, with the model."
         )
-    _compared.add(key)
 
 
 def _both(identified: Identified, variables: dict, constants: list) -> tuple[Array, Array, Array]:

@@ -16,7 +16,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._graph import fingerprint
+from .._graph import fingerprint, primitives_in
 from .._switches import explaining_python_control_flow
 from .computing import Call, ours
 from .options import Options
@@ -85,10 +85,10 @@ def _traced(call: Call, types: Hashable, variables: dict, constants: list) -> Id
     with explaining_python_control_flow(), jax.debug_key_reuse(False):
         key = jax.eval_shape(jax.random.key, 0)
         closed, shapes = jax.make_jaxpr(model, return_shape=True)(variables, constants, key)
-    digest, primitives = fingerprint(closed)
+    digest, may_loop = fingerprint(closed), "while" in primitives_in(closed)
     rest = jax.tree.structure(shapes), call.theta, types, found["kinds"]
     closes_over = any(isinstance(const, Tracer) for const in closed.consts)
-    return Identified(call, digest, found["options"], rest, "while" in primitives, closes_over)
+    return Identified(call, digest, found["options"], rest, may_loop, closes_over)
 
 
 def _as_array(leaf: Any) -> Array:

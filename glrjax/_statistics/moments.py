@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from .._average import (
     MOST_PER_RUN,
     Allotment,
+    Averaging,
     Noisy,
     Ranked,
     Stream,
-    linear_mean,
+    linear_averaging,
     mean_of_remainder,
 )
 from .._errors import NOT_FINITE, Fault, Faults, merge, occurred
@@ -53,12 +54,14 @@ class Settings(NamedTuple):
         skipped: The labels of the attempts that were found wanting.
         diagnose: Whether to look for the source of a NaN, in place of estimating anything.
         traced: Whether this is under the user's `jit`, so that there is no second try.
+        threaded: Whether the call is run in pieces, with its sums shared among threads.
     """
 
     caps: tuple[int, ...] = ()
     skipped: frozenset[str] = frozenset()
     diagnose: bool = False
     traced: bool = False
+    threaded: bool = False
 
 
 def n_groups(options: Options, elements: int, parameters: int) -> int:
@@ -103,6 +106,7 @@ class Moments:
             options.batch_size,
             axes,
             options.progress,
+            settings.threaded,
         )
         # A thirty-second of the runs, within bounds, and no more than 2^23 numbers if it can be.
         size = max(min(options.n_samples // 32, 4096, 2**23 // dim), 256)
@@ -182,25 +186,23 @@ class Moments:
         # On a grid, a loop that could stop early would make each point draw its own uniforms.
         stop = None if last or model.grid > 1 else occurred(merge(faults), "retry")
 
-        def average(
-            term: Term, stream: Stream, most_per_run: int = MOST_PER_RUN
-        ) -> tuple[Noisy, Faults]:
+        def averaging(term: Term, stream: Stream, most_per_run: int = MOST_PER_RUN) -> Averaging:
             def of_bits(bits: Array, directions: Sequence) -> tuple[Array, Faults]:
                 return term(Sample.of(bits), directions)
 
-            return linear_mean(
+            return linear_averaging(
                 stream, of_bits, directions, _backwards(model, wrt), model.grid, stop, most_per_run
             )
 
-        mean, more = self._averaged(estimator, average)
+        mean, more = self._averaged(estimator, averaging)
         return audit.widened(mean, estimator) if audit else mean, merge(faults, more)
 
-    def _averaged(self, estimator: Estimator, average: Callable) -> tuple[Noisy, Faults]:
+    def _averaged(self, estimator: Estimator, averaging: Callable) -> tuple[Noisy, Faults]:
         if estimator.leak is not None:
-            mean, faults = average(estimator.term, self.stream)
+            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, None)
             leak, more = mean_of_remainder(
                 self.stream,
-                functools.partial(average, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
+                functools.partial(averaging, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
                 mean,
                 Allotment(LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL),
             )
@@ -208,8 +210,9 @@ class Moments:
                 faults, more
             )
         if not self._pooled:
-            return average(estimator.term, self.stream)
-        mean, faults = average(estimator.term, dataclasses.replace(self.stream, groups=1))
+            return averaging(estimator.term, self.stream)(self.stream.key, None)
+        pooled = dataclasses.replace(self.stream, groups=1)
+        mean, faults = averaging(estimator.term, pooled)(pooled.key, None)
         return Noisy(mean.value, jnp.zeros((self.stream.groups, *mean.value.shape))), faults
 
     def _final(self, faults: Faults) -> Faults:
