@@ -232,10 +232,9 @@ def _first_call(name: str, call: str) -> dict[str, float]:
 def first_calls() -> Iterator[Row]:
     for name, call in itertools.product(STARTED, ("eager", "jit")):
         found = _first_call(name, call)
-        first, xla, running = found["first"], found["xla"], found["second"]
         yield (
-            f"{name}, first call, {call}: tracing + XLA + running",
-            f"{first - xla - running:.1f} + {xla:.1f} + {running:.1f} = {first:.1f} s",
+            f"{name}, {call}: first call; processor time in Python, in XLA",
+            f"{found['first']:.1f} s; {found['python']:.1f} s, {found['xla']:.1f} s",
         )
 
 

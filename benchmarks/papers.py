@@ -66,16 +66,14 @@ def sobol_bump(case: Case) -> float:
     else:
         means = glr.expectation(jax.vmap(case.fn, (0, None)), case.inputs, **options)
 
-    @jax.jit
-    def estimate(theta: jax.Array, key: jax.Array, share: float) -> jax.Array:
+    def errors(share: float) -> np.ndarray:
         thetas, steps = _bumps(theta, share)
-        return _slopes(means(thetas, key), steps)
+        return _errors(lambda k: _slopes(means(thetas, jax.random.key(k)), steps), case.truth)
 
+    # Outside `jit`, so that it has all the cores, as our gradient does.
     theta, key = jnp.array(case.theta), jax.random.key(0)
-    errors = [
-        _errors(lambda k, h=h: estimate(theta, jax.random.key(k), h), case.truth) for h in STEPS
-    ]
-    return warm(lambda: estimate(theta, key, 0.01)) * geometric_mean(np.min(errors, axis=0))
+    seconds = warm(functools.partial(means, _bumps(theta, 0.01)[0], key))
+    return seconds * geometric_mean(np.min([errors(share) for share in STEPS], axis=0))
 
 
 def row(case: Case) -> tuple[float, ...]:

@@ -1,12 +1,13 @@
 """One first call, in a process of its own: python -m benchmarks.startup SIMULATOR CALL
 
-Prints, as JSON, the call's seconds, the part of them spent in XLA's compiler or its cache, and the
-seconds of a second call. The rest is Python: tracing, analysis and lowering.
+Prints, as JSON, the seconds of the call and of a second one. The first call's processor time is
+split into Python's, for tracing, analysis and lowering, and the rest, which is XLA's compiler.
 """
 
 import functools
 import json
 import sys
+import time
 from collections.abc import Callable
 
 import jax
@@ -26,15 +27,20 @@ CALLS: dict[str, Callable[[Callable], Callable]] = {
 
 
 def first_call(name: str, call: str) -> dict[str, float]:
-    simulator, key, compiling = SIMULATORS[name], jax.random.key(0), []
-
-    def listen(event: str, duration_secs: float, **details: str | int) -> None:
-        if event == "/jax/core/compile/backend_compile_duration":
-            compiling.append(duration_secs)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    simulator, key = SIMULATORS[name], jax.random.key(0)
     run = functools.partial(CALLS[call](simulator.sim), simulator.theta, key)
-    return {"first": once(run), "xla": sum(compiling), "second": once(run)}
+
+    def timed() -> tuple[float, float, float]:
+        thread, process = time.thread_time(), time.process_time()
+        return once(run), time.thread_time() - thread, time.process_time() - process
+
+    (first, python, everything), (second, _, running) = timed(), timed()
+    return {
+        "first": first,
+        "second": second,
+        "python": python,
+        "xla": everything - python - running,
+    }
 
 
 if __name__ == "__main__":

@@ -72,7 +72,7 @@ def probe(
     return probes
 
 
-def _in_pieces(fn: Any, key: Array, dim: int, runs: int) -> Any:
+def _in_batches(fn: Any, key: Array, dim: int, runs: int) -> Any:
     size = min(runs, max(64, 2 ** (22 - dim.bit_length())))
     results = jax.lax.map(
         lambda k: over(pilot_draws(k, dim, size), fn), jax.random.split(key, runs // size)
@@ -88,7 +88,7 @@ def _terms(attempt: Attempt, wrt: Wrt, params: Params, pilot: Sample, key: Array
         return Terms(estimator.whole_term(sample, directions)[0][-16:], weight)
 
     dim = pilot.z.shape[1]
-    return _in_pieces(run, key, dim, _COSTLY_RUNS if len(wrt) > 1 or dim > _MANY_INPUTS else _RUNS)
+    return _in_batches(run, key, dim, _COSTLY_RUNS if len(wrt) > 1 or dim > _MANY_INPUTS else _RUNS)
 
 
 def _switches(model: Model, params: Params, key: Array) -> tuple[tuple[Site, ...], Nearness | None]:
@@ -112,6 +112,6 @@ def _switches(model: Model, params: Params, key: Array) -> tuple[tuple[Site, ...
         return Nearness(jnp.stack(near), jnp.stack(blind))
 
     shares = jax.tree.map(
-        lambda flags: flags.mean(axis=0), _in_pieces(run, key, model.layout.dim, _SWITCH_RUNS)
+        lambda flags: flags.mean(axis=0), _in_batches(run, key, model.layout.dim, _SWITCH_RUNS)
     )
     return tuple(switches.sites), shares

@@ -80,12 +80,16 @@ class _Piece(NamedTuple):
 
 @jax.tree_util.register_static
 class _Plan:
+    """A traced program as a list of pieces, which are compiled when it is first called."""
+
     def __init__(self, closed: Any, shapes: PyTree):
         self._structure, self._graph = jax.tree.structure(shapes), pruned(top_level(closed))
         # What no argument enters is copied into each piece that needs it, for XLA to simplify.
         self._varying = Flow(self._graph.block).after(self._graph.inputs)
         self._fixed = [node for node in self._graph.block if not self._varies(node)]
         self._sums: dict[tuple, Future] = {}
+        # An output may be a constant or an argument, so the last piece returns each one anew.
+        self._results = [var.twin() for var in self._graph.outputs]
 
     def __call__(self, arguments: list[Any]) -> PyTree:
         values = Values(zip(self._graph.inputs, arguments, strict=True))
@@ -96,10 +100,6 @@ class _Plan:
 
     def _varies(self, node: Any) -> bool:
         return not self._varying.isdisjoint(node.inputs)
-
-    @functools.cached_property
-    def _results(self) -> list[Var]:
-        return [var.twin() for var in self._graph.outputs]
 
     @functools.cached_property
     def _pieces(self) -> list[_Piece]:

@@ -59,7 +59,7 @@ class Estimator(NamedTuple):
     faults: Faults
     weight: Term | None = None
     leak: Term | None = None
-    resolution: float = 0.0
+    resolution: Float[Array, ""] | float = 0.0
     most_blur: float = math.inf
     adapted: "Callable[[Spacing], Estimator] | None" = None
 

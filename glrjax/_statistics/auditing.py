@@ -71,7 +71,8 @@ class Audit:
         return jnp.square(estimator.resolution / self._spacing.closest)
 
     def too_close(self, estimator: Estimator) -> Faults:
-        if not estimator.resolution:
+        """An estimator with a leak makes up for most of the confusion itself."""
+        if estimator.leak or not estimator.resolution:
             return {}
         blurred = self._spacing.blur > estimator.most_blur
         return {_TOO_CLOSE: (self._confusion(estimator) > 0.003) | blurred}

@@ -45,6 +45,14 @@ def test_two_close_thresholds(method):
 
 
 @pytest.mark.slow
+def test_the_leak_between_close_thresholds_has_no_bias():
+    """The error bars are as small as 1e-5 here, so the least bias shows."""
+    stat = glr.expectation(lambda t, u: (u < t) != (u < 0.5), glr.Uniform())
+    for gap in (0.1, 0.01, 0.001):
+        assert coverage(stat, 0.5 - gap, -1.0) >= 0.8, gap
+
+
+@pytest.mark.slow
 def test_many_pairs_of_close_thresholds():
     stat = glr.expectation(lambda t, z: jnp.mean((z < t) != (z < 0)), glr.Normal(shape=40))
     for gap in (1e-1, 1e-3, 1e-5):

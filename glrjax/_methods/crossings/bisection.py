@@ -40,6 +40,11 @@ _LEVELS, _FINE_LEVELS = 11, 22
 # so in a model with few switches, whose runs are cheap.
 _FEW_STRETCHES = 4
 
+# A field changes from holding one jump to holding the next within the distance between them. Taken
+# a share s of that away from a jump, it shows a leak of about s^2 that is not there. So the search
+# comes within this share.
+_SHARE_OF_SPACING = 2.0**-7
+
 
 class End(NamedTuple):
     """The sides at time `t`, and the result at a time `valued` with no switch in between."""
@@ -65,12 +70,15 @@ class Stretch(NamedTuple):
 class Bisection:
     """The search in a model whose sides are laid out like `jumps`, which says which are jumps."""
 
-    def __init__(self, jumps: Bool[np.ndarray, "rows parts"], spacing: Spacing):
+    def __init__(self, jumps: Bool[np.ndarray, "rows parts"], spacing: Spacing, field: bool):
         self.jumps, self.crowding = jumps, max(len(jumps) / _UNCROWDED, 1)
         self.extra = min(int(self.crowding).bit_length() - 1, 8)
         close = spacing.tightest < _FEW_STRETCHES * ANGLE / 2 ** (self.extra + _LEVELS)
         close = jnp.where(jnp.isnan(spacing.tightest), jumps.size <= _UNCROWDED, close)
         self.levels = self.extra + jnp.where(close, _FINE_LEVELS, _LEVELS)
+        if field:
+            wanted = jnp.nan_to_num(jnp.log2(ANGLE / _SHARE_OF_SPACING / spacing.tightest))
+            self.levels = jnp.clip(wanted, self.levels, self.extra + _FINE_LEVELS).astype(int)
 
     def __call__(
         self, look: Callable[[Array], End], blank: End, uniforms: Callable[[Array], Array]

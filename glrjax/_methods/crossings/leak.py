@@ -38,7 +38,7 @@ from .bisection import ANGLE, Bisection, End
 
 # A signal has no slope where it rounds to exactly zero. So slopes are taken this far off a switch,
 # which is a thousand roundings and too little to change them, or so many times the model's blur.
-_CLEARANCE, _BLURS, _MOST_CLEARANCE = 2.0**-14, 16, 0.02
+CLEARANCE, _BLURS, _MOST_CLEARANCE = 2.0**-14, 16, 0.02
 
 # A parameter vector up to this size is cheaper to differentiate in together with the inputs.
 _SHORT_GRADIENT = 16
@@ -63,8 +63,8 @@ def leak_term(
     )
     jumps = np.where((rows >= 0) & (rows < sides.count), rows, -1)  # The others are discrete draws.
     rank = np.argsort(np.argsort(sides.order, kind="stable")).astype(np.int32)[rows]
-    bisection = Bisection(jumps >= 0, spacing)
-    clearance = jnp.clip(_BLURS * spacing.blur, _CLEARANCE, _MOST_CLEARANCE)
+    bisection = Bisection(jumps >= 0, spacing, field is not None)
+    clearance = jnp.clip(_BLURS * spacing.blur, CLEARANCE, _MOST_CLEARANCE)
     moved = np.isin(np.arange(len(sides.continuous)), field.inputs if field else [])
     families = Families(sides.continuous, moved & sides.continuous)
 
@@ -86,7 +86,7 @@ def leak_term(
         crossed = (rank == earliest[None]) & (jumps >= 0)
         beyond = jnp.any(crossed & (low.sides == 0), axis=0)
         end = either(beyond, high, low)
-        t = end.t + jnp.clip(end.valued - end.t, -_CLEARANCE, _CLEARANCE)
+        t = end.t + jnp.clip(end.valued - end.t, -CLEARANCE, CLEARANCE)
         point = arc.point(t)
 
         def signal(params: Params, z: Point) -> tuple[Float[Array, " parts"], Array]:
@@ -105,7 +105,7 @@ def leak_term(
         length = jnp.linalg.norm(normal, axis=0)
         if field is not None:
             # The field is continuous, so it can be taken further off, straight from the switch.
-            away = jnp.where(beyond, upwards, -upwards) * (clearance - _CLEARANCE) / length
+            away = jnp.where(beyond, upwards, -upwards) * (clearance - CLEARANCE) / length
             off = point + blocks.scatter(jnp.where(usable, away, 0)[None] * normal)
             rate += jnp.sum(normal * blocks.gather(field.shift(sample, off, direction)), axis=0)
         if families.differ:

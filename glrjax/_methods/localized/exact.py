@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..._errors import Faults
 from ..._switches import Params, Point, Program
 from ..base import Direction, Estimator, Spacing, Wrt, along, first, typical
-from ..crossings.leak import Field, leak_term
+from ..crossings.leak import CLEARANCE, Field, leak_term
 from ..model import Model, Sample
 from ..transport import Holder, Move, Run, transport
 from ..tuning import BothParts, Mixture, Trial, Tuned, WeightOnly, tune
@@ -64,7 +64,8 @@ class Exact:
         def adapted(spacing: Spacing) -> Estimator:
             apart = jnp.asarray(spacing.closest > self.least_gap, float)
             damped = dataclasses.replace(self, strength=apart)
-            return damped._estimator(params, tuned, faults, spacing)
+            estimator = damped._estimator(params, tuned, faults, spacing)
+            return estimator._replace(resolution=CLEARANCE * apart)
 
         return self._estimator(params, tuned, faults, Spacing())._replace(adapted=adapted)
 
@@ -78,6 +79,8 @@ class Exact:
 
         derive, model = functools.partial(self._derive, params), self.model
         sides = model.program.sides(scoring=False) if self.leaks else None
+        # In few dimensions Sobol points leave so little error that the search must be its finest.
+        spacing = spacing._replace(tightest=jnp.zeros(()))
         return Estimator(
             functools.partial(derive, mixture=tuned),
             faults,
