@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its submodules are slow to import, and load on first use.
 
 from .._errors import ModelError
 from .._graph import Block, Graph, Node, Scan, Var, While, emit, is_key, primitives, walk_deep
@@ -25,23 +26,34 @@ class CountLaw(NamedTuple):
         variate: The count, from a normal score and the parameters.
         log_mass: Its log probability, from the count and the parameters.
         impossible: Those probabilities that are exactly zero, with their derivatives.
-        name: The law's, in `scipy.stats`.
+        tails: In NumPy, the probabilities up to each of some counts, and beyond it.
     """
 
     variate: Callable[..., Any]
     log_mass: Callable[..., Any]
     impossible: Callable[..., Any]
-    name: str
+    tails: Callable[..., tuple[np.ndarray, np.ndarray]]
+
+
+def _poisson_tails(counts: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    return scipy.special.pdtr(counts, rate), scipy.special.pdtrc(counts, rate)
+
+
+def _binomial_tails(counts: np.ndarray, n: float, p: float) -> tuple[np.ndarray, np.ndarray]:
+    n = np.floor(n)  # As in JAX.
+    shapes = counts + 1, np.maximum(n - counts, 1)
+    below, above = scipy.special.betaincc(*shapes, p), scipy.special.betainc(*shapes, p)
+    return np.where(counts < n, below, 1), np.where(counts < n, above, 0)
 
 
 POISSON = CountLaw(
-    poisson_variate, poisson_log_mass, lambda rate: jnp.where(rate == 0, rate, 0), "poisson"
+    poisson_variate, poisson_log_mass, lambda rate: jnp.where(rate == 0, rate, 0), _poisson_tails
 )
 BINOMIAL = CountLaw(
     binomial_variate,
     binomial_log_mass,
     lambda n, p: jnp.where((n > 0) & (p == 0), p, jnp.where((n > 0) & (p == 1), 1 - p, 0)),
-    "binom",
+    _binomial_tails,
 )
 
 

@@ -39,7 +39,7 @@ def replace_draw(site: Site, z: Var, block: Block, known: Callable[[Var], Any]) 
     elif node.op == RANDOM_COUNT:
         node.outputs = [node.outputs[0], z.twin(), z.twin()]
         law, fixed = node.params["law"], [_one_number(known(var)) for var in node.inputs[1:]]
-        apply = functools.partial(_count, law, _steps(law.name, fixed))
+        apply = functools.partial(_count, law, _steps(law, fixed))
         _become(node, primitives.COUNT, [*node.inputs[1:], z], apply)
     else:
         _gamma(node, z, _one_number(known(node.inputs[1])))
@@ -144,15 +144,15 @@ def _log_gamma_jvp(a: float, series: tuple[float, ...], primals: tuple, tangents
     return y, dz * jnp.exp(a * exp_excess(y - math.log(a)) - z * z / 2 - peak)
 
 
-def _steps(law: str, parameters: list[float | None]) -> tuple[float, ...] | None:
+def _steps(law: CountLaw, parameters: list[float | None]) -> tuple[float, ...] | None:
     """The scores at which a count goes up by one. Comparing with them costs far less than
     searching for the count, unless they are many."""
     if None in parameters:
         return None
-    counts, frozen = np.arange(_MOST_TERMS), getattr(scipy.stats, law)(*parameters)
-    below, above = frozen.cdf(counts), frozen.sf(counts)
+    below, above = law.tails(np.arange(_MOST_TERMS), *parameters)
     steps = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
-    return tuple(steps[steps < _REACH].tolist()) if steps[-1] >= _REACH else None
+    usable = steps[-1] >= _REACH and not np.isnan(steps).any()
+    return tuple(steps[steps < _REACH].tolist()) if usable else None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

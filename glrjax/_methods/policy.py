@@ -148,6 +148,9 @@ class _Field(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Choice:
+    """Picks a field. The switches come in two forms: `plain`, as the model writes them, and
+    `spread`, in which a test of a maximum is one test for each of its elements."""
+
     model: Model
     wrt: Wrt
     width: float | None
@@ -157,10 +160,13 @@ class _Choice:
         return usual if self.width is None else (self.width,)
 
     def _work(self, switches: Switches) -> int:
+        """About the multiplications for one field over all inputs, its divergence included."""
         rows, inputs = switches.size, self.model.layout.size
         return rows * inputs * min(rows, inputs) * min(rows + 1, inputs)
 
     def _one_stage(self, plain: Switches, spread: Switches) -> tuple[Switches, _Field]:
+        """The form with fewer switches. A lone threshold in `at` is held so that a grid shares
+        the work."""
         lone = self.model.level is not None and plain.rows(lambda s: "at" in s.moved_by).sum() == 1
         switches = plain if lone or plain.size <= spread.size else spread
         holder = functools.partial(hold_threshold_last if lone else hold_all, switches)
@@ -173,78 +179,94 @@ class _Choice:
         description = ", then ".join(dict.fromkeys(field.description for field in fields))
         return Attempt(description + " with crossings" * leaks, estimator.prepare, fields[0].reason)
 
-    def first_order(self) -> list[Attempt]:
-        model, wrt, program = self.model, self.wrt, self.model.program
-        plain = program.switches(scoring=True)
-        no_field = functools.partial(crossings, model, wrt, scoring=True, baseline=self.baseline)
-        if not _moving_jumps(plain, wrt):
-            return [no_field(reason="no jump moves")]
-        if program.differentiable_once or any(site.in_solver for site in plain.sites):
-            return [
-                no_field(reason="a field would need a solver's or a function's second derivatives")
-            ]
+    def _no_field(self, reason: str) -> Attempt:
+        return crossings(self.model, self.wrt, scoring=True, reason=reason, baseline=self.baseline)
 
-        many = _moving_jumps(plain, wrt) > FEW_PARTS and model.grid <= SMALL_GRID
-        if many and self.width is None and program.sides(scoring=True).parts.count > FEW_PARTS:
-            return [no_field(reason="the result is a sum of many independent parts")]
+    def first_order(self) -> list[Attempt]:
+        """The first that applies of: no field, a field for a large grid, stages, one stage."""
+        model, program = self.model, self.model.program
+        plain = program.switches(scoring=True)
+        if reason := self._against_any_field(plain):
+            return [self._no_field(reason)]
 
         spread = program.switches(form="spread", scoring=True)
         dense, one_stage = self._one_stage(plain, spread)
         discrete, carried = program.discrete(scoring=True)
         cheap = (self._work(dense) <= CHEAP or dense.size == 1) and not carried
-        few = _moving_jumps(spread, wrt) <= FEW_JUMPS
+        few = _moving_jumps(spread, self.wrt) <= FEW_JUMPS
         if model.grid > SMALL_GRID and not discrete.any():
-            # After a recursion with many kinks, the last step alone holds a threshold with several
-            # times the variance of one stage, for a hundredth of the work.
-            last = (
-                self._in_stages(spread, wrt, lambda site: site.jumps)
-                if self._work(dense) > LIGHT
-                else None
-            )
-            rest = (
-                self._exactly([one_stage]) if cheap else no_field(reason="no field suits the grid")
-            )
-            return [self._exactly([last]), rest] if last else [rest]
-
-        staging = (
-            None
-            if cheap and few
-            else plan_stages(model, spread, lambda site: site.jumps, {*wrt}, exact=False)
-        )
-        short = staging and staging.stepwise.stages <= SHORT_PATH and not program.has_roots
-        if staging and short and self.width is None and not _has_room(staging, wrt):
-            return [no_field(reason="the path is short, and its switches crowd each other")]
-        if staging and _affordable(staging):
-            width = self.width or PATH_WIDTH
-            field = Stages(staging, exact=False)
-            estimator = FirstOrder(
-                model, wrt[0], True, True, field, staging.layout, width, self.baseline
-            )
-            name = f"Localized in {_count(staging)} stages with crossings{estimator.with_scores}"
-            return [
-                Attempt(
-                    name, estimator.prepare, "each switch has inputs of its own", staged=not few
-                )
-            ]
+            return self._on_a_grid(spread, dense, one_stage if cheap else None)
+        if not (cheap and few) and (attempt := self._along_a_path(spread)):
+            return [attempt._replace(staged=attempt.staged and not few)]
         if self.width is None and _crowded(dense, model.layout.size):
-            return [no_field(reason="the jumps and kinks outnumber the inputs")]
-        if cheap and not discrete.any():
-            return [self._exactly([one_stage], leaks=dense.size > 1)]
-        if cheap:
-            estimator = FirstOrder(
-                model,
-                wrt[0],
-                True,
-                dense.size > 1,
-                one_stage.holder,
-                width=self.width or ONE_STAGE_WIDTHS[0],
-                baseline=self.baseline,
-            )
-            name = (
-                one_stage.description + " with crossings" * estimator.leaks + estimator.with_scores
-            )
-            return [Attempt(name, estimator.prepare, one_stage.reason)]
-        return [no_field(reason="the switches are many, and have no inputs of their own")]
+            return [self._no_field("the jumps and kinks outnumber the inputs")]
+        if not cheap:
+            return [self._no_field("the switches are many, and have no inputs of their own")]
+        leaks = dense.size > 1  # A lone switch is held exactly.
+        if discrete.any():
+            return [self._with_scores(one_stage, leaks)]
+        return [self._exactly([one_stage], leaks)]
+
+    def _against_any_field(self, plain: Switches) -> str | None:
+        program, moving = self.model.program, _moving_jumps(plain, self.wrt)
+        if not moving:
+            return "no jump moves"
+        if program.differentiable_once or any(site.in_solver for site in plain.sites):
+            return "a field would need a solver's or a function's second derivatives"
+        many = moving > FEW_PARTS and self.model.grid <= SMALL_GRID
+        if many and self.width is None and program.sides(scoring=True).parts.count > FEW_PARTS:
+            return "the result is a sum of many independent parts"
+        return None
+
+    def _on_a_grid(
+        self, spread: Switches, dense: Switches, one_stage: _Field | None
+    ) -> list[Attempt]:
+        """After a recursion with many kinks, the last step alone holds a threshold with several
+        times the variance of one stage, for a hundredth of the work."""
+        attempts = []
+        heavy = self._work(dense) > LIGHT
+        if heavy and (last := self._in_stages(spread, self.wrt, lambda site: site.jumps)):
+            attempts.append(self._exactly([last]))
+        if one_stage is None:
+            return [*attempts, self._no_field("no field suits the grid")]
+        return [*attempts, self._exactly([one_stage])]
+
+    def _along_a_path(self, spread: Switches) -> Attempt | None:
+        """Stages, if the model has them and they are affordable; crossings if those do better."""
+        model, wrt = self.model, self.wrt
+        staging = plan_stages(model, spread, lambda site: site.jumps, {*wrt}, exact=False)
+        if staging is None:
+            return None
+        short = staging.stepwise.stages <= SHORT_PATH and not model.program.has_roots
+        if short and self.width is None and not _has_room(staging, wrt):
+            return self._no_field("the path is short, and its switches crowd each other")
+        if not _affordable(staging):
+            return None
+        estimator = FirstOrder(
+            model,
+            wrt[0],
+            scoring=True,
+            leaks=True,
+            field=Stages(staging, exact=False),
+            layout=staging.layout,
+            width=self.width or PATH_WIDTH,
+            baseline=self.baseline,
+        )
+        name = f"Localized in {_count(staging)} stages with crossings{estimator.with_scores}"
+        return Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
+
+    def _with_scores(self, field: _Field, leaks: bool) -> Attempt:
+        estimator = FirstOrder(
+            self.model,
+            self.wrt[0],
+            scoring=True,
+            leaks=leaks,
+            field=field.holder,
+            width=self.width or ONE_STAGE_WIDTHS[0],
+            baseline=self.baseline,
+        )
+        name = field.description + " with crossings" * leaks + estimator.with_scores
+        return Attempt(name, estimator.prepare, field.reason)
 
     def _in_stages(
         self,
@@ -324,6 +346,7 @@ def _crowded(switches: Switches, inputs: int) -> bool:
 
 
 def _has_room(staging: Staging, wrt: Wrt) -> bool:
+    """Whether a stage holds one switch, or else all moving jumps, each with an input to spare."""
     assert staging.blocks is not None
     held = {staging.stepwise.sites[k] for k in staging.lags}
     left = [site for k, site in enumerate(staging.sites) if k not in held]
