@@ -30,7 +30,8 @@ def _disagreement(
         yield (
             f"{what} is {' ± '.join(rounded(ours[k], our_error[k]))}, but {rival} gives "
             f"{' ± '.join(rounded(theirs[k], their_error[k]))}. Do not trust either until they "
-            "agree: leave out `method=` and `phi=`, and raise n_samples."
+            "agree. Leave out any `method=` or `phi=`, and raise n_samples. If they still differ, "
+            "please report it, with the model."
         )
 
 

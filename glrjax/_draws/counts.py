@@ -40,7 +40,6 @@ def _poisson_tails(counts: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndar
 
 
 def _binomial_tails(counts: np.ndarray, n: float, p: float) -> tuple[np.ndarray, np.ndarray]:
-    n = np.floor(n)  # As in JAX.
     shapes = counts + 1, np.maximum(n - counts, 1)
     below, above = scipy.special.betaincc(*shapes, p), scipy.special.betainc(*shapes, p)
     return np.where(counts < n, below, 1), np.where(counts < n, above, 0)

@@ -104,6 +104,9 @@ def _conditioning(model: Model, wrt: Wrt, staged: bool) -> list[Attempt]:
     # Where stages will do, a path with kinks is not worth the try: a line meets it at all angles.
     if staged and not all(site.jumps for site in program.switches(form="spread").sites):
         return []
+    # A ranking or a look-up in a table has a root for each pair or entry, however few its rows.
+    if not all(site.signed for site in program.switches(kinks="none").sites):
+        return []
     # A line through the inputs would cross the discrete draws that are better left to the score.
     (scored, carried), counted = program.discrete(scoring=True), program.discrete(scoring=False)[0]
     if carried or (scored != counted).any():

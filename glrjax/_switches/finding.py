@@ -45,8 +45,10 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
         found += rules.domain_rules(node) if node.outputs[0] in checked else []
         for rule in found:
             if editor.varying.intersection(rule.operands):
-                var = editor.emit(loops, rule.signal, *rule.operands)
                 jumps = rule.jumps or node.outputs[0] in jumping
+                if form == "folded" and rule.signed and (jumps or _is_short(rule)):
+                    rule = dataclasses.replace(rule, signal=rule.signed, side=None)
+                var = editor.emit(loops, rule.signal, *rule.operands)
                 side = rule.side and editor.emit(loops, rule.side, *rule.operands)
                 signals.append(Signal(var, loops, node, jumps, rule.periodic, side))
     if form == "folded":
@@ -85,6 +87,11 @@ def idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:
     exits = loop.stacked + [(c.last, c.leaving) for c in loop.carries]
     leaves = any(inner in reached and outer in bent for outer, inner in exits)
     return not leaves and not reached & targets
+
+
+def _is_short(rule: rules.SwitchRule) -> bool:
+    """A longer sort has more kinks than a search has room for, and each of them is slight."""
+    return rule.operands[0].size <= 8
 
 
 def _far_if_nan(signal: Any) -> Any:

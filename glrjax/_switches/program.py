@@ -47,6 +47,7 @@ class Site:
     Attributes:
         moved_by: The keys of the parameters that move them.
         in_solver: Whether they lie inside a solver, as an event or a jump in a vector field does.
+        signed: Whether the signals' signs tell the sides apart. The gaps of a sort do not.
     """
 
     source: str
@@ -56,6 +57,7 @@ class Site:
     periodic: bool
     moved_by: frozenset[str]
     in_solver: bool
+    signed: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -266,6 +268,7 @@ class Program:
                 signal.periodic,
                 frozenset(name for name in moved if var in moved[name]),
                 signal.node.source.in_solver,
+                signal.side is None,
             )
             for signal, var in zip(signals, graph.outputs, strict=True)
         ]

@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .._graph import Node, Var, neighbours
+from .._graph import Node, Var, neighbours, take_rows
 from .._graph.primitives import EXTREMES, ORDERINGS, RUNNING_EXTREMES
 from .ties import behind
 
@@ -18,7 +19,8 @@ class SwitchRule:
     """`signal(*operands)` is zero on the switch or, if `periodic`, a whole number.
 
     Its sign tells which side of the switch a run is on. Where it does not, `side(*operands)` does:
-    an integer that changes across the switch, and is 0 only where the signal is.
+    an integer that changes across the switch, and is 0 only where the signal is. A search
+    for roots has only signs to go by, and so follows the many more rows of `signed(*operands)`.
     """
 
     jumps: bool
@@ -26,6 +28,7 @@ class SwitchRule:
     operands: list[Var]
     periodic: bool = False
     side: Callable[..., Any] | None = None
+    signed: Callable[..., Any] | None = None
 
 
 def _same(x: Any) -> Any:
@@ -40,6 +43,16 @@ def _order(x: Any, axis: int) -> Any:
     """For each gap between sorted values, which element is at its lower end."""
     lower = jax.lax.slice_in_dim(jnp.argsort(x, axis=axis), 0, -1, axis=axis % x.ndim)
     return jnp.where(_gaps(x, axis) == 0, 0, lower + 1)
+
+
+def _pairs(x: Any, axis: int) -> Any:
+    """The difference of every two elements."""
+    first, second = np.triu_indices(x.shape[axis], 1)
+    return take_rows(jnp.moveaxis(x, axis, 0), first) - take_rows(jnp.moveaxis(x, axis, 0), second)
+
+
+def _every_entry(table: Any, values: Any) -> Any:
+    return jnp.reshape(values, (*table.shape[:-1], 1, -1)) - table[..., None]
 
 
 def _entries(node: Node, table: Any, values: Any) -> Any:
@@ -122,12 +135,12 @@ def rules(node: Node, live: set[Var]) -> list[SwitchRule]:
     if op in ("sort", "top_k"):
         # The sorted values only bend at a tie. Whatever is permuted along with them jumps.
         axis, jumps = params.get("dimension", params.get("axis", -1)), live & {*node.outputs[1:]}
-        gaps, order = (functools.partial(fn, axis=axis) for fn in (_gaps, _order))
+        gaps, order, pairs = (functools.partial(fn, axis=axis) for fn in (_gaps, _order, _pairs))
         keys = [key for key in operands[: params.get("num_keys", 1)] if key.is_float]
-        return [SwitchRule(bool(jumps), gaps, [key], side=order) for key in keys]
+        return [SwitchRule(bool(jumps), gaps, [key], side=order, signed=pairs) for key in keys]
     if op == "searchsorted":
         signal, side = (functools.partial(fn, node) for fn in (_entries, _entries_passed))
-        return [SwitchRule(True, signal, operands, side=side)]
+        return [SwitchRule(True, signal, operands, side=side, signed=_every_entry)]
     if op in ("eigh", "svd"):  # The values come sorted, so they bend where two of them meet.
         values = node.outputs[op == "eigh"]
         return [SwitchRule(False, jnp.diff, [values])]

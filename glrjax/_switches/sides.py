@@ -26,6 +26,8 @@ class Sides:
         count: How many of the rows are switches.
         jumps: Whether each row is a jump.
         periodic: Whether its signal is a whole number on the switch, rather than zero.
+        signed: Whether its side is its signal's sign. If not, as for the two entries of a table
+            around a value, its signal may start afresh where another row of its site is crossed.
         continuous: Which inputs are continuous, and so free to move.
     """
 
@@ -59,6 +61,7 @@ class Sides:
         draws = [False] * (len(places) - len(signals))
         self.jumps = np.repeat(np.array([s.jumps for s in signals] + draws, bool), sizes)
         self.periodic = np.repeat(np.array([s.periodic for s in signals] + draws, bool), sizes)
+        self.signed = np.repeat(np.array([s.side is None for s in signals] + draws, bool), sizes)
         self.count = sum(sizes[: len(signals)])
 
     @functools.cached_property

@@ -69,6 +69,66 @@ def test_a_step_is_found_alone(name):
     assert_close(stat.estimate_grad(0.3, KEY), -PDF(0.3), 0.02)
 
 
+def ranked(y):
+    """y is second of these between -0.5 and 0.7."""
+    return jnp.stack([y, -0.5, 0.7])
+
+
+EDGES = np.array([-0.5, 0.7, 0.701, 1.5], np.float32)
+# Operations with several jumps: for each, where y makes it jump and by how much.
+LADDERS = {
+    "argsort": (lambda y: jnp.argsort(ranked(y))[1] == 0, {-0.5: 1, 0.7: -1}),
+    "rank": (lambda y: jnp.argsort(jnp.argsort(ranked(y)))[0] ** 2, {-0.5: 1, 0.7: 3}),
+    "top_k": (lambda y: jnp.any(lax.top_k(ranked(y), 2)[1] == 0), {-0.5: 1}),
+    "median": (lambda y: jnp.sort(ranked(y))[1] == y, {-0.5: 1, 0.7: -1}),
+    "argmin": (lambda y: jnp.argmin(jnp.stack([y + 0.5, 0, 0.7 - y])), {-0.5: 1, 0.7: 1}),
+    "searchsorted": (
+        lambda y: jnp.searchsorted(np.exp(EDGES), jnp.exp(y)),
+        dict.fromkeys(EDGES, 1),
+    ),
+    "digitize": (lambda y: jnp.digitize(y, EDGES[:2]), dict.fromkeys(EDGES[:2], 1)),
+    "interp": (lambda y: jnp.interp(y, EDGES, jnp.ones(4), left=0.0), {-0.5: 1}),
+}
+
+
+def ladder_slope(name):
+    """Of y = 0.8 z + 0.6 z' + t, which is normal, at t = 0.3."""
+    return sum(height * PDF(place - 0.3) for place, height in LADDERS[name][1].items())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [glr.Conditional(), further(None), further(glr.Crossings())], ids=repr)
+def test_every_jump_of_a_ladder_is_found(method):
+    def ladders(t, z):
+        y = 0.8 * z[0] + 0.6 * z[1] + t
+        return {name: 1.0 * ladder(y) for name, (ladder, _) in LADDERS.items()}
+
+    stat = glr.expectation(ladders, glr.Normal(shape=2), method=method)
+    assert_close(stat.estimate_grad(0.3, KEY), {name: ladder_slope(name) for name in LADDERS}, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["rank", "searchsorted", *map(further, ["top_k", "interp"])])
+def test_a_ladder_is_found_alone(name):
+    """With so few jumps the default considers conditioning, and the witness watches each one."""
+
+    def ladder(t, z):
+        return LADDERS[name][0](0.8 * z[0] + 0.6 * z[1] + t) + t * z[1] ** 2
+
+    stat = glr.expectation(ladder, glr.Normal(shape=2), n_samples=2**14)
+    assert_close(stat.estimate_grad(0.3, KEY), 1 + ladder_slope(name), 0.05)
+
+
+@pytest.mark.exhaustive
+def test_a_choice_without_replacement():
+    def second_is_first(t, key):
+        chances = jnp.array([t, (1 - t) / 2, (1 - t) / 2])
+        return jax.random.choice(key, 3, (2,), replace=False, p=chances)[1] == 0
+
+    truth = jax.grad(lambda t: (1 - t) * t / (1 - (1 - t) / 2))(0.3)
+    assert_close(glr.expectation(second_is_first).estimate_grad(0.3, KEY), truth, 0.02)
+
+
 # Each is the leader's prize, by way of a difference that is zero wherever that one leads.
 PRIZES = np.array([1.0, 2.0, 5.0])
 LEADERS = {

@@ -121,6 +121,15 @@ class _Search:
         before = self.sides.order < jnp.max(jnp.where(watched, self.order, 0))
         return jnp.any((a.sides != b.sides) & before)
 
+    def _restarted(self, watched: Array, a: _End, b: _End) -> Array:
+        """Whether the watched signal has started afresh, by design, between two points."""
+        sides, count = self.sides, self.sides.count
+        own = watched[self.outputs :]
+        siblings = (sides.order[:count] == jnp.max(jnp.where(watched, self.order, 0))) & ~own
+        looked_up = jnp.any((a.sides != b.sides)[:count] & siblings & ~sides.signed[:count])
+        # A periodic signal starts again halfway to the next whole number.
+        return looked_up | (jnp.any(own & sides.periodic[:count]) & (_discrepancy(a, b) > 0.5))
+
     def _observe(self, t: Array) -> tuple[Array, Array]:
         value, signals, rows = self.look(t)
         signals -= jnp.where(
@@ -167,8 +176,6 @@ class _Search:
 
         gap, slope = _discrepancy(low, high), jnp.maximum(jnp.abs(low.slope), jnp.abs(high.slope))
         unexplained = ~self._explained(watched, low, high)
-        periodic = jnp.any(watched[self.outputs :] & sides.periodic[: sides.count])
-        unexplained &= ~(periodic & (gap > 0.5))  # Its signal starts again halfway to the next.
         allowed = _STEEPER * slope * (high.t - low.t) + 16 * jnp.finfo(gap.dtype).eps * jnp.abs(
             low.value
         )
@@ -180,7 +187,7 @@ class _Search:
             & ((high.value - low.value) * low.slope > 0)
         )
         blur = jnp.where(unexplained & at_root, gap / slope, jnp.nan)
-        hidden = unexplained & (gap > allowed) & large
+        hidden = unexplained & ~self._restarted(watched, low, high) & (gap > allowed) & large
         return hidden, blur, take_rows(distances, np.flatnonzero(self.jumps))
 
 
