@@ -17,6 +17,7 @@ from .baselines import FiniteDifference, Pathwise
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
+from .crossings.spacing import parted
 from .crossings.witness import witness
 from .glr.glr import GLR
 from .glr.pushout import PushOut
@@ -53,6 +54,7 @@ __all__ = [
     "flatten",
     "over",
     "tail_index",
+    "parted",
     "typical",
     "witness",
 ]

@@ -34,11 +34,13 @@ class Spacing(NamedTuple):
         blur: How far rounding moves a jump.
         closest: How close any two of them run side by side; infinite if they are too many to pair.
         tightest: How close the next one often is to a given jump; NaN if nothing was measured.
+        nudge: How far to move theta, along its `typical` direction, to part jumps that coincide.
     """
 
     blur: Float[Array, ""] | float = 0.0
     closest: Float[Array, ""] | float = math.inf
     tightest: Float[Array, ""] | float = math.nan
+    nudge: Float[Array, ""] | None = None
 
 
 class Estimator(NamedTuple):

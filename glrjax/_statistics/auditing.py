@@ -1,7 +1,9 @@
 """Checks that run beside an estimator, and the search for the line that makes a NaN."""
 
+import copy
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -18,6 +20,7 @@ from .._methods import (
     Wrt,
     along,
     first,
+    parted,
     typical,
     witness,
 )
@@ -49,6 +52,22 @@ class Audit:
             runs = first(pilot, 128 if model.runs >= 8 * _ALWAYS_WITNESSED else 32)
             sides = model.program.sides(scoring=True, kinks="feeding")
             self._faults, self._spacing = witness(model, sides, params, runs)
+
+    def of_derivative(self, wrt: Wrt) -> "Audit":
+        """Jumps that coincide need to be parted only for a derivative in theta."""
+        audit, spacing = copy.copy(self), self._spacing
+        audit._spacing = parted(spacing) if "theta" in wrt else spacing._replace(nudge=None)
+        return audit
+
+    def nudged(self, params: Params) -> Params:
+        """Where to take the derivative: at `params`, unless two jumps coincide there."""
+        if (nudge := self._spacing.nudge) is None:
+            return params
+        direction = typical(params, "theta")["theta"]
+        theta = jax.tree.map(
+            lambda x, d: x + (nudge * d).astype(x.dtype), params["theta"], direction
+        )
+        return params | {"theta": theta}
 
     def watched(self, estimator: Estimator, params: Params) -> Estimator:
         """The estimator, adapted to the spacing of the jumps, and also running the model's

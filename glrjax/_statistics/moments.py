@@ -164,7 +164,7 @@ class Moments:
             self._audits[model] = Audit(
                 model, self.options.method, model.params | middle, self.pilot
             )
-        return self._audits[model]
+        return self._audits[model].of_derivative(wrt)
 
     def _run(
         self,
@@ -177,10 +177,11 @@ class Moments:
     ) -> tuple[Noisy, Faults]:
         # Each point of a grid has a pilot of its own, so a large grid takes a small one.
         pilot = first(self.pilot, max(256, 2**14 >> model.grid.bit_length()))
-        estimator = attempt.prepare(model.params | point, pilot)
+        params = audit.nudged(model.params | point) if audit else model.params | point
+        estimator = attempt.prepare(params, pilot)
         faults = estimator.faults
         if audit:
-            estimator = audit.watched(estimator, model.params | point)
+            estimator = audit.watched(estimator, params)
             faults = merge(faults, audit.too_close(estimator))
         directions = [typical(model.params, name) for name in wrt]
         # On a grid, a loop that could stop early would make each point draw its own uniforms.

@@ -67,7 +67,8 @@ def _entries(node: Node, table: Any, values: Any) -> Any:
 
 def _entries_passed(node: Node, table: Any, values: Any) -> Any:
     (index,) = node.apply(table, values)
-    return jnp.stack([(index + 1) // 2, index // 2]) + 1
+    passed = jnp.stack([(index + 1) // 2, index // 2]) + 1
+    return jnp.where(_entries(node, table, values) == 0, 0, passed)
 
 
 def _leads(x: Any, axes: tuple[int, ...], largest: bool) -> Any:

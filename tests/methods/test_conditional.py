@@ -220,3 +220,28 @@ def test_baselines():
     up, down = (models.digital_price(models.DIGITAL | {"spot": spot}) for spot in (100.1, 99.9))
     assert delta(glr.Pathwise()) == 0
     assert delta(glr.FiniteDifference(0.1)) == pytest.approx(float(up - down) / 0.2, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_two_ties_that_hide_a_jump_from_the_search():
+    """Whether the first server is busy or not, the margin of `&` is zero if the second is idle."""
+
+    def one_busy(t, z):
+        work = jnp.maximum(z + jnp.array([t, 0]), 0)
+        return ((work[0] > 0) & (work[1] <= 0)) + t * z[1] ** 2
+
+    found = glr.expectation(one_busy, glr.Normal(shape=2), n_samples=2**14).estimate_grad(0.3, KEY)
+    assert_close(found, 1 + PDF(0.3) / 2, 0.02)
+    stat = glr.expectation(one_busy, glr.Normal(shape=2), method=glr.Conditional(), n_samples=256)
+    with pytest.raises(glr.ModelError, match="search for roots failed"):
+        stat(0.3, KEY)
+
+
+@pytest.mark.slow
+def test_rounding_up_from_a_flat_piece():
+    def trucks(t, z):
+        return jnp.ceil(jnp.clip(z + t, 0, 2))
+
+    stat = glr.expectation(trucks, glr.Normal(), method=glr.Conditional(), n_samples=64)
+    np.testing.assert_allclose(stat(0.3, KEY), CDF(0.3) + CDF(-0.7), rtol=1e-3)
+    np.testing.assert_allclose(jax.grad(stat)(0.3, KEY), PDF(0.3) + PDF(0.7), rtol=1e-3)

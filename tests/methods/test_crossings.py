@@ -12,6 +12,26 @@ PDF, CROSSINGS = stats.norm.pdf, {"method": glr.Crossings()}
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
+def test_a_table_with_equal_entries():
+    """A value then passes two entries at once, and the entries around it both change."""
+
+    def bucket(t, z):
+        return jnp.searchsorted(jnp.stack([-1 - t, t, t, 1 + 3 * t]), z)
+
+    found = glr.expectation(bucket, glr.Normal(), method=glr.Crossings()).estimate_grad(0.2, KEY)
+    assert_close(found, PDF([-1.2, 0.2, 1.6]) @ [1, -2, -3], 0.02)
+
+
+@pytest.mark.slow
+def test_a_value_that_rests_on_an_entry():
+    def bucket(t, z):
+        return jnp.searchsorted(jnp.array([0.0, 1.0]), jnp.maximum(z + t, 0))
+
+    found = glr.expectation(bucket, glr.Normal(), method=glr.Crossings()).estimate_grad(0.2, KEY)
+    assert_close(found, PDF(0.2) + PDF(0.8), 0.01)
+
+
 def test_a_ring_and_a_repeated_switch():
     def fn(t, z):
         radius = jnp.sum(z**2)

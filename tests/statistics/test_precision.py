@@ -53,6 +53,21 @@ def test_the_leak_between_close_thresholds_has_no_bias():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, 20, pytest.param(100, marks=pytest.mark.exhaustive)])
+def test_thresholds_that_coincide(steps):
+    def fees(limits, z):
+        def step(y, z):
+            y = 0.6 * y + 0.8 * z
+            return y, (y > limits[0]) + 2.0 * (y > limits[1])
+
+        return jax.lax.scan(step, z[0], z[1:])[1].mean()
+
+    stat = glr.expectation(fees, glr.Normal(shape=steps + 1), n_samples=2**14)
+    truth = -stats.norm.pdf(0.3) * np.array([1, 2])
+    assert_close(stat.estimate_grad(jnp.full(2, 0.3), KEY), truth, 0.05)
+
+
+@pytest.mark.slow
 def test_many_pairs_of_close_thresholds():
     stat = glr.expectation(lambda t, z: jnp.mean((z < t) != (z < 0)), glr.Normal(shape=40))
     for gap in (1e-1, 1e-3, 1e-5):

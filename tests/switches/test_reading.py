@@ -97,7 +97,9 @@ def ladder_slope(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [glr.Conditional(), further(None), further(glr.Crossings())], ids=repr)
+@pytest.mark.parametrize(
+    "method", [glr.Conditional(), further(None), further(glr.Crossings())], ids=repr
+)
 def test_every_jump_of_a_ladder_is_found(method):
     def ladders(t, z):
         y = 0.8 * z[0] + 0.6 * z[1] + t

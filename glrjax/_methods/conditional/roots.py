@@ -40,7 +40,10 @@ class Roots(NamedTuple):
 
 
 class _View(NamedTuple):
-    """The rows at `t`: their cells, and Newton's distances to the cells' ends, ahead and behind."""
+    """The rows at `t`: their cells, and Newton's distances to the cells' ends, ahead and behind.
+
+    A cell's number is odd between two roots, and even on a flat piece that lies on a root.
+    """
 
     t: Scalar
     cells: Rows
@@ -97,7 +100,7 @@ def find_roots(
 
     far, zero, start = jnp.full(slots, REACH), jnp.zeros((), int), jnp.asarray(-REACH, float)
     infinity, unknown = jnp.asarray(jnp.inf, float), jnp.full(len(periodic), jnp.nan)
-    roots = Roots(far, far, jnp.full(slots, -1), zero, jnp.asarray(False))
+    roots = Roots(far, far, jnp.full(slots, -1), zero, jnp.isnan(witness.cells).any())
     state = _March(_View(start, *[unknown] * 4), infinity, start, infinity, zero, roots)
     state = jax.lax.while_loop(going, turn, state)
     return state.roots._replace(failed=state.roots.failed | (state.steps >= limit))
@@ -128,7 +131,7 @@ class _Verdict(NamedTuple):
 def _judge(old: _View, new: _View, periodic: np.ndarray, resolution: float) -> _Verdict:
     length, tol = new.t - old.t, tolerance()
     leaps = jnp.abs(new.cells - old.cells)  # NaN before the first point, which is no change.
-    changed, skipped = leaps > 0, jnp.any(periodic & (leaps > 1))
+    changed, skipped = leaps > 0, jnp.any(periodic & (leaps > 2))
     crossed = jnp.any(changed)
     # A root is found once it is fenced in. With one row, Newton's word for it will do.
     alone = len(periodic) == 1 and (new.behind[0] < tol) & ~skipped
@@ -179,7 +182,7 @@ def _record(
     located = jnp.min(distances) <= 8 * tolerance()
     place = jnp.where(from_old, old.t + jnp.min(before), new.t - jnp.min(after))
     place = jnp.where(located, place, new.t)
-    flat = jnp.any(changed & ~periodic & (old.cells * new.cells == 0))
+    flat = jnp.any(changed & (_is_flat(old.cells, periodic) | _is_flat(new.cells, periodic)))
     anchor = jnp.where(flat, jnp.where(from_old, old.t, new.t), place)
     slot = found & (jnp.arange(len(roots.place)) == roots.found)
     return Roots(
@@ -192,14 +195,19 @@ def _record(
     )
 
 
+def _is_flat(cells: Rows, periodic: np.ndarray) -> Bool[Array, " rows"]:
+    return (cells % 2 if periodic.any() else cells) == 0
+
+
 def _look(rows: Callable[[Scalar], Rows], periodic: np.ndarray, t: Scalar) -> _View:
     values, slopes = jax.jvp(rows, (t,), (jnp.ones_like(t),))
     # A point that is exactly on a root counts as past it, unless it is on a flat piece.
     cells, up, down = jnp.sign(jnp.where(values == 0, slopes, values)), -values, values
     if periodic.any():
-        cells = jnp.where(periodic, jnp.floor(values), cells)
-        up = jnp.where(periodic, cells + 1 - values, up)
-        down = jnp.where(periodic, values - cells, down)
+        whole = jnp.floor(values)
+        cells = jnp.where(periodic, 2 * whole + ((values != whole) | (slopes != 0)), cells)
+        up = jnp.where(periodic, whole + 1 - values, up)
+        down = jnp.where(periodic, values - whole, down)
     pace = 1 / jnp.abs(slopes)
     ahead, behind = (jnp.where(slopes > 0, a, b) * pace for a, b in ((up, down), (down, up)))
     ahead = jnp.where((ahead > 0) | (periodic & (ahead == 0)), ahead, jnp.inf)

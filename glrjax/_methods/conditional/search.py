@@ -134,7 +134,7 @@ class Search:
         remedy = "Condition on another input with `on=`, or use glr.Localized()."
         crowded = f"In {{count}} samples there are more than {slots} roots along the line. {remedy}"
         failed = (
-            f"The search for roots failed in {{count}} samples, among the switches at "
+            f"In {{count}} samples the search for roots failed, among the switches at "
             f"{switches.jump_lines}. Lower `resolution=`. {remedy}"
         )
         return roots, {

@@ -63,6 +63,7 @@ def leak_term(
     )
     jumps = np.where((rows >= 0) & (rows < sides.count), rows, -1)  # The others are discrete draws.
     rank = np.argsort(np.argsort(sides.order, kind="stable")).astype(np.int32)[rows]
+    order, unsigned = sides.order[rows], ~sides.signed[rows] & (jumps >= 0)
     bisection = Bisection(jumps >= 0, spacing, field is not None)
     clearance = jnp.clip(_BLURS * spacing.blur, CLEARANCE, _MOST_CLEARANCE)
     moved = np.isin(np.arange(len(sides.continuous)), field.inputs if field else [])
@@ -89,9 +90,15 @@ def leak_term(
         t = end.t + jnp.clip(end.valued - end.t, -CLEARANCE, CLEARANCE)
         point = arc.point(t)
 
+        # A value that passes two close entries of a table changes both its rows, though one of
+        # them is far from its switch. So among a site's unsigned rows the nearest is taken.
+        siblings = order == jnp.max(jnp.where(crossed, order, -1), axis=0)
+        siblings &= unsigned & (low.sides != high.sides) & (end.sides != 0)
+
         def signal(params: Params, z: Point) -> tuple[Float[Array, " parts"], Array]:
-            signals = sides.signals(params, z, discrete)
-            return jnp.where(crossed, take(signals, jumps), 0).sum(axis=0), jnp.isnan(signals).any()
+            signals = take(sides.signals(params, z, discrete), jumps)
+            chosen = _nearest(signals, siblings, crossed) if unsigned.any() else crossed
+            return jnp.where(chosen, signals, 0).sum(axis=0), jnp.isnan(signals).any()
 
         # Each part's gradient is divided by its largest element, so that no square overflows.
         rate, gradient, undefined = _slopes(signal, params, point, direction, parts.count)
@@ -126,6 +133,12 @@ def leak_term(
         return result, {NOT_FINITE: undefined | ~jnp.isfinite(gap).all()}
 
     return term
+
+
+def _nearest(signals: Float[Array, "rows parts"], among: Array, otherwise: Array) -> Array:
+    """In each part, a flag on the one row `among` some whose signal is nearest to zero."""
+    row = jnp.argmin(jnp.where(among, jnp.abs(signals), jnp.inf), axis=0)
+    return jnp.where(among.any(axis=0), jnp.arange(len(signals))[:, None] == row, otherwise)
 
 
 def _slopes(

@@ -16,12 +16,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._errors import Fault, Faults
 from ..._graph import take_rows
 from ..._switches import Params, Sides
-from ..base import Spacing, over
+from ..base import Spacing, along, over, typical
 from ..model import Model, Sample
 from .arcs import Arc, either
+from .spacing import spacing_of
 
 _LEVELS = 15  # The last stretch is 1e-4 long, so that curvature is far below float32's rounding.
-_MOST_PAIRED = 32  # Jumps, up to which every pair is measured for closeness.
 
 # A gap is a jump if it is so many times what the slopes allow, and this share of how much the run
 # changes over the whole arc. A root's infinite slope stays below the first, and the tolerance of a
@@ -49,21 +49,35 @@ def _discrepancy(a: _End, b: _End) -> Array:
     )
 
 
+def _off_whole(sides: Sides, signals: Float[Array, " switches"]) -> Float[Array, " switches"]:
+    """The signals, with the nearest whole number taken off those that are periodic."""
+    wholes = jax.lax.stop_gradient(jnp.round(signals))
+    return signals - jnp.where(sides.periodic[: sides.count], wholes, 0)
+
+
 def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> tuple[Faults, Spacing]:
     """The faults that the pilot's runs show, and the spacing of the jumps in them."""
+
+    jumps = np.flatnonzero(sides.jumps[: sides.count])
+    may_part = len(jumps) > 1 and bool(params["theta"])
 
     def follow(run: tuple[Sample, Array]) -> tuple:
         sample, number = run
         arc, discrete = Arc.of(sample, sides.continuous), model.split(params, sample)[1]
-        search = _Search(
-            sides,
-            lambda t: sides.everything(params, arc.point(t), discrete),
-            model.program.size,
-            number,
-        )
-        return search.verdict()
 
-    hidden, blurs, distances = over((pilot, jnp.arange(len(pilot.noise))), follow)
+        def look(t: Array) -> tuple:
+            return sides.everything(params, arc.point(t), discrete)
+
+        def signals(params: Params) -> Array:
+            return _off_whole(sides, sides.signals(params, arc.start, discrete))
+
+        hidden, blur, distances = _Search(sides, look, model.program.size, number).verdict()
+        if not may_part:
+            return hidden, blur, take_rows(distances, jumps), None
+        values, rates = along(signals, params, typical(params, "theta"))
+        return hidden, blur, *(take_rows(x, jumps) for x in (distances, distances * rates / values))
+
+    hidden, blurs, distances, speeds = over((pilot, jnp.arange(len(pilot.noise))), follow)
     lines = model.program.doubtful_lines
     unread = Fault(
         "The model jumps where glrjax sees no switch, so its derivative would be wrong. "
@@ -73,12 +87,8 @@ def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> tuple[
     )
     # One crossing at a glancing angle has a large blur, and a mean of square roots discounts it.
     blur = jnp.nan_to_num(jnp.nanmean(jnp.sqrt(jnp.minimum(blurs, 1)))) ** 2
-    # Two jumps that are closer than this are one and the same, written twice.
-    same, count = 4 * (blur + jnp.finfo(blur.dtype).eps), distances.shape[1]
-    closest = _closest(distances, same) if 1 < count <= _MOST_PAIRED else jnp.inf
-    tightest = _tightest(distances, same) if count > _MOST_PAIRED else closest
     faults = {unread: jnp.sum(hidden) > 1, _BLURRED: blur > 0.01}
-    return faults, Spacing(blur, closest, tightest)
+    return faults, spacing_of(distances, speeds, blur)
 
 
 class _State(NamedTuple):
@@ -132,10 +142,7 @@ class _Search:
 
     def _observe(self, t: Array) -> tuple[Array, Array]:
         value, signals, rows = self.look(t)
-        signals -= jnp.where(
-            self.sides.periodic[: len(signals)], jax.lax.stop_gradient(jnp.round(signals)), 0
-        )
-        return jnp.concatenate([value, signals]), rows
+        return jnp.concatenate([value, _off_whole(self.sides, signals)]), rows
 
     def _halve(self, state: _State, turn: Array) -> tuple[_State, None]:
         """Turn -2 looks at the arc's start and picks what to watch, and -1 looks at its end."""
@@ -166,7 +173,7 @@ class _Search:
         ), None
 
     def verdict(self) -> tuple[Array, Array, Array]:
-        """Whether the arc has a hidden jump; its blur, or NaN; and its distances to the jumps."""
+        """Whether the arc has a hidden jump; its blur, or NaN; and how far each switch is."""
         zero, sides = jnp.zeros(()), self.sides
         blank = _End(zero, zero, zero, jnp.zeros(len(sides.order), sides.dtype))
         start = _State(blank, blank, jnp.zeros(len(self.order), bool), jnp.zeros(sides.count), zero)
@@ -188,22 +195,4 @@ class _Search:
         )
         blur = jnp.where(unexplained & at_root, gap / slope, jnp.nan)
         hidden = unexplained & ~self._restarted(watched, low, high) & (gap > allowed) & large
-        return hidden, blur, take_rows(distances, np.flatnonzero(self.jumps))
-
-
-def _closest(distances: Float[Array, "runs jumps"], same: Array) -> Float[Array, ""]:
-    """The least typical distance between two jumps."""
-    apart = jnp.abs(distances[:, :, None] - distances[:, None, :])
-    near = (jnp.abs(distances)[:, :, None] < 2) & jnp.isfinite(apart)
-    count = jnp.sum(near.astype(float), axis=0)
-    typical = jnp.exp(jnp.sum(jnp.where(near, jnp.log(apart + 1e-30), 0), axis=0) / count)
-    distinct = (count >= 3) & (typical > same)
-    return jnp.min(jnp.where(distinct, typical, jnp.inf))
-
-
-def _tightest(distances: Float[Array, "runs jumps"], same: Array) -> Float[Array, ""]:
-    """The distance from a run's nearest jump to the next, which one run in eight falls below."""
-    distances = jnp.where(jnp.isfinite(distances), distances, jnp.inf)
-    nearest = jnp.take_along_axis(distances, jnp.argmin(jnp.abs(distances), 1)[:, None], 1)
-    apart = jnp.abs(distances - nearest)
-    return jnp.sort(jnp.min(jnp.where(apart > same, apart, jnp.inf), axis=1))[len(apart) // 8]
+        return hidden, blur, distances

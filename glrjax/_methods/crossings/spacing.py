@@ -1,0 +1,80 @@
+"""How the jumps lie to each other, from their distances along the arcs of some pilot runs.
+
+Two jumps may lie exactly on each other, as `x > a` and `x > b` do where a equals b. A run then
+crosses both at once, and no estimator can tell which of them made how much of its jump. That does
+no harm if theta moves them alike. If not, the derivative is taken at a theta so near by that it
+makes no difference, but for parting them. Where the mean has a kink, that is one side's derivative.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..base import Spacing
+
+_MOST_PAIRED = 32  # Jumps, up to which every pair is measured for closeness.
+_MOST_MATCHED = 128  # Up to which every pair is tested for coinciding, and not only the nearest.
+_NEAR = 2  # Further along an arc than this, Newton's distance says little.
+
+# Theta is moved by this share of itself, or by less if that would move a jump by more than this
+# many standard deviations. The error bar is widened by about twice that share.
+_NUDGE = 1e-3
+
+Table = Float[Array, "runs jumps"]
+
+
+def spacing_of(distances: Table, speeds: Table | None, blur: Float[Array, ""]) -> Spacing:
+    """The `speeds` are the distances' derivatives along a typical direction of theta."""
+    # Two jumps that are closer than this are one and the same, written twice.
+    same, count = 4 * (blur + jnp.finfo(blur.dtype).eps), distances.shape[1]
+    closest = _closest(distances, same) if 1 < count <= _MOST_PAIRED else jnp.inf
+    tightest = _tightest(distances, same) if count > _MOST_PAIRED else closest
+    return Spacing(blur, closest, tightest, None if speeds is None else _nudge(distances, speeds))
+
+
+def parted(spacing: Spacing) -> Spacing:
+    """The spacing once theta has been nudged, when two jumps may be as close as can be."""
+    if spacing.nudge is None:
+        return spacing
+    after = Spacing(spacing.blur + 2 * _NUDGE, 1e-6, 1e-6)
+    pairs = zip(after[:3], spacing[:3], strict=True)
+    return Spacing(*(jnp.where(spacing.nudge > 0, new, old) for new, old in pairs), spacing.nudge)
+
+
+def _nudge(distances: Table, speeds: Table) -> Float[Array, ""]:
+    """How far to go along that direction: 0, unless two jumps coincide and differ in speed."""
+    near = (jnp.abs(distances) < _NEAR) & jnp.isfinite(speeds)
+    distances = jnp.where(near, distances, jnp.inf)
+    others = distances, speeds
+    if distances.shape[1] > _MOST_MATCHED:
+        nearest = jnp.argmin(jnp.abs(distances), axis=1, keepdims=True)
+        others = [jnp.take_along_axis(x, nearest, axis=1) for x in others]
+    apart, parting = (
+        jnp.abs(a[:, :, None] - b[:, None, :])
+        for a, b in zip((distances, speeds), others, strict=True)
+    )
+    meet = apart <= 8 * jnp.finfo(apart.dtype).eps
+    meet &= parting > 0.01 * jnp.abs(speeds)[:, :, None]
+    twice = jnp.any(jnp.sum(meet.astype(apart.dtype), axis=0) >= 2)  # Once may be chance.
+
+    moving = near & (speeds != 0)
+    logs = jnp.where(moving, jnp.log(jnp.abs(speeds)), 0)
+    typical_speed = jnp.exp(logs.sum() / jnp.maximum(moving.sum(), 1))
+    return jnp.where(twice, _NUDGE / jnp.maximum(typical_speed, 1), 0)
+
+
+def _closest(distances: Table, same: Array) -> Float[Array, ""]:
+    """The least typical distance between two jumps."""
+    apart = jnp.abs(distances[:, :, None] - distances[:, None, :])
+    near = (jnp.abs(distances)[:, :, None] < _NEAR) & jnp.isfinite(apart)
+    count = jnp.sum(near.astype(float), axis=0)
+    typical = jnp.exp(jnp.sum(jnp.where(near, jnp.log(apart + 1e-30), 0), axis=0) / count)
+    distinct = (count >= 3) & (typical > same)
+    return jnp.min(jnp.where(distinct, typical, jnp.inf))
+
+
+def _tightest(distances: Table, same: Array) -> Float[Array, ""]:
+    """The distance from a run's nearest jump to the next, which one run in eight falls below."""
+    distances = jnp.where(jnp.isfinite(distances), distances, jnp.inf)
+    nearest = jnp.take_along_axis(distances, jnp.argmin(jnp.abs(distances), 1)[:, None], 1)
+    apart = jnp.abs(distances - nearest)
+    return jnp.sort(jnp.min(jnp.where(apart > same, apart, jnp.inf), axis=1))[len(apart) // 8]
