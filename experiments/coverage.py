@@ -194,7 +194,7 @@ def coverage(study: Study, count: int, sampler: str, bits: int) -> list[float]:
 def bias(study: Study, count: int) -> list[float]:
     """For each element, the mean error of estimates from 16 samples, in standard errors."""
     stat = study.make(n_samples=16)
-    call = jax.grad(stat) if study.of_gradient else stat
+    call = jax.jacobian(stat) if study.of_gradient else stat
     keys = jax.random.split(jax.random.key(1), count)
     values = np.array([flat(call(study.theta, key)) for key in keys])
     error = np.hypot(stats.sem(values, axis=0), study.truth_error)
