@@ -69,7 +69,8 @@ NOT_FINITE = Fault(
 
 IMPOSSIBLE = Fault(
     "theta moves a probability that is exactly 0 or 1. No run draws the outcome that it would make "
-    "possible, so its derivative cannot be estimated. Keep the probability strictly inside (0, 1)."
+    "possible, so its derivative cannot be estimated. Keep the probability strictly inside (0, 1)"
+    ", and keep apart two thresholds that one uniform is compared with."
 )
 
 

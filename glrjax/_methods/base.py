@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._batching import map_rows
 from .._errors import Faults, ModelError, merge
@@ -34,13 +34,18 @@ class Spacing(NamedTuple):
         blur: How far rounding moves a jump.
         closest: How close any two of them run side by side; infinite if they are too many to pair.
         tightest: How close the next one often is to a given jump; NaN if nothing was measured.
-        nudge: How far to move theta, along its `typical` direction, to part jumps that coincide.
+        nudge: How far to move theta, to part jumps that coincide; see `crossings/spacing.py`.
     """
 
     blur: Float[Array, ""] | float = 0.0
     closest: Float[Array, ""] | float = math.inf
     tightest: Float[Array, ""] | float = math.nan
     nudge: Float[Array, ""] | None = None
+
+    @property
+    def distinct(self) -> Bool[Array, ""] | bool:
+        """Whether no jumps need to be parted, so that a field may be used."""
+        return True if self.nudge is None else self.nudge == 0
 
 
 class Estimator(NamedTuple):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._errors import IMPOSSIBLE, NOT_FINITE, Faults
 from .._graph import simplified
@@ -33,6 +33,13 @@ _MOST_FORECASTS = 8
 
 # The pilot's runs are kept whole, step by step. This many numbers of that are a bearable size.
 _PILOT_ELEMENTS, _LEAST_PILOT = 2**23, 128
+
+Flag = Bool[Array, ""] | bool
+
+
+def _only_if(on: Flag, direction: Direction) -> Direction:
+    """A field is linear in the direction, so this switches it off."""
+    return direction if on is True else jax.tree.map(lambda x: jnp.where(on, x, 0), direction)
 
 
 class _Parts(NamedTuple):
@@ -116,11 +123,13 @@ class FirstOrder:
         )
 
     def _parts(
-        self, params: Params, sample: Sample, direction: Direction, moved: bool = True
+        self, params: Params, sample: Sample, direction: Direction, on: Flag, moved: bool = True
     ) -> _Parts:
         """Unless `moved`, the run is differentiated where it stands, which a pilot can do with."""
         z, discrete = self.model.split(params, sample)
-        shift, weights = self._move(params, sample, z, direction) if self.field else (None, None)
+        shift, weights = None, None
+        if self.field:
+            shift, weights = self._move(params, sample, z, _only_if(on, direction))
 
         def simulate(moving: Params, z: Point = z) -> tuple[tuple, list[Steps]]:
             value, groups, impossible = self._scores(params | moving, z, discrete)
@@ -147,9 +156,19 @@ class FirstOrder:
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
         baselines, faults = self._fitted(params, pilot) if self._layouts else ([], {})
 
+        def adapted(spacing: Spacing) -> Estimator:
+            return self._estimator(params, baselines, faults, spacing)
+
+        return adapted(Spacing())._replace(adapted=adapted if self.leaks else None)
+
+    def _estimator(
+        self, params: Params, baselines: list[Baseline], faults: Faults, spacing: Spacing
+    ) -> Estimator:
+        on = spacing.distinct
+
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
             parts, z = (
-                self._parts(params, sample, directions[0]),
+                self._parts(params, sample, directions[0], on),
                 self.model.split(params, sample)[0],
             )
             total = parts.change
@@ -162,23 +181,19 @@ class FirstOrder:
             return total, {NOT_FINITE: ~jnp.isfinite(parts.value).all()}
 
         def weight(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            groups = self._parts(params, sample, directions[0]).groups
+            groups = self._parts(params, sample, directions[0], on).groups
             return jnp.stack([group.weights.sum() for group in groups]).sum()[None], {}
 
         def shift(sample: Sample, point: Point, direction: Direction) -> Point:
-            return self._move(params, sample, point, direction)[0]
+            return self._move(params, sample, point, _only_if(on, direction))[0]
 
         estimator = Estimator(term, faults, weight if self._layouts else None)
         if not self.leaks:
             return estimator
-
-        def adapted(spacing: Spacing) -> Estimator:
-            sides = self.model.program.sides(scoring=self.scoring)
-            moved = self.layout.inputs[:, self.layout.owners >= 0].ravel().tolist()
-            field = Field(shift, moved) if self.field else None
-            return estimator._replace(leak=leak_term(self.model, sides, params, field, spacing))
-
-        return adapted(Spacing())._replace(adapted=adapted)
+        sides = self.model.program.sides(scoring=self.scoring)
+        moved = self.layout.inputs[:, self.layout.owners >= 0].ravel().tolist()
+        field = Field(shift, moved) if self.field else None
+        return estimator._replace(leak=leak_term(self.model, sides, params, field, spacing))
 
     def _fitted(self, params: Params, pilot: Sample) -> tuple[list[Baseline], Faults]:
         """A baseline for each group of weights and each output."""
@@ -187,7 +202,7 @@ class FirstOrder:
         pilot, direction = first(pilot, max(runs, _LEAST_PILOT)), typical(params, self.name)
 
         def observe(sample: Sample) -> _Parts:
-            parts = self._parts(params, sample, direction, moved=False)
+            parts = self._parts(params, sample, direction, on=True, moved=False)
             return parts._replace(
                 change=None, groups=[g._replace(weights=None) for g in parts.groups]
             )

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -50,7 +49,7 @@ class Audit:
             return
         if model.layout.size and (model.runs >= _ALWAYS_WITNESSED or model.program.doubtful_lines):
             runs = first(pilot, 128 if model.runs >= 8 * _ALWAYS_WITNESSED else 32)
-            sides = model.program.sides(scoring=True, kinks="feeding")
+            sides = model.program.sides(scoring=True, kinks="feeding", form="listed")
             self._faults, self._spacing = witness(model, sides, params, runs)
 
     def of_derivative(self, wrt: Wrt) -> "Audit":
@@ -58,16 +57,6 @@ class Audit:
         audit, spacing = copy.copy(self), self._spacing
         audit._spacing = parted(spacing) if "theta" in wrt else spacing._replace(nudge=None)
         return audit
-
-    def nudged(self, params: Params) -> Params:
-        """Where to take the derivative: at `params`, unless two jumps coincide there."""
-        if (nudge := self._spacing.nudge) is None:
-            return params
-        direction = typical(params, "theta")["theta"]
-        theta = jax.tree.map(
-            lambda x, d: x + (nudge * d).astype(x.dtype), params["theta"], direction
-        )
-        return params | {"theta": theta}
 
     def watched(self, estimator: Estimator, params: Params) -> Estimator:
         """The estimator, adapted to the spacing of the jumps, and also running the model's

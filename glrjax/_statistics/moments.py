@@ -177,7 +177,7 @@ class Moments:
     ) -> tuple[Noisy, Faults]:
         # Each point of a grid has a pilot of its own, so a large grid takes a small one.
         pilot = first(self.pilot, max(256, 2**14 >> model.grid.bit_length()))
-        params = audit.nudged(model.params | point) if audit else model.params | point
+        params = model.params | point
         estimator = attempt.prepare(params, pilot)
         faults = estimator.faults
         if audit:

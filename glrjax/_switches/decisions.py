@@ -169,8 +169,26 @@ def _decision(editor: Editor, known: Constants, group: list[Use]) -> Decision:
 
 def _log_length(*bounds: Any) -> Any:
     low, high, impossible = jnp.moveaxis(jnp.stack(bounds), 1, 0)
-    length = jnp.min(high, axis=0) - jnp.max(low, axis=0)
-    return jnp.stack([jnp.sum(jnp.log(length)), jnp.sum(impossible)])
+    lowest, highest = jnp.max(low, axis=0), jnp.min(high, axis=0)
+    empty = _empty_between(low, lowest[None], (0,)) + _empty_between(high, highest[None], (0,))
+    return jnp.stack([jnp.sum(jnp.log(highest - lowest)), jnp.sum(impossible) + jnp.sum(empty)])
+
+
+def _empty_between(thresholds: Any, nearest: Any, axes: tuple[int, ...]) -> Any:
+    """Zero, with a derivative if theta parts some thresholds that all equal the `nearest`.
+
+    The interval between two of them is an outcome of probability zero. The derivative of `nearest`
+    is their mean, so they are given unequal weights.
+    """
+    shape = [size if axis in axes else 1 for axis, size in enumerate(thresholds.shape)]
+    weights = np.random.default_rng(0).uniform(1, 2, shape).astype(thresholds.dtype)
+    return jnp.sum(jnp.where(thresholds == nearest, weights * (thresholds - nearest), 0), axes)
+
+
+def _empty_in_table(table: Any) -> Any:
+    """The same for a table's neighbouring entries, as a share of its size."""
+    gaps, size = jnp.diff(table), jnp.max(jnp.abs(stop_gradient(table)), axis=-1, keepdims=True)
+    return jnp.sum(jnp.where((gaps == 0) & (size > 0), gaps / size, 0))
 
 
 class _Operands:
@@ -205,7 +223,7 @@ class _Operands:
         return undo, list(rest[:count]), list(rest[count:])
 
     def interval(self, *values: Any) -> Any:
-        """For each uniform, the nearest thresholds below and above it, and any at 0 or 1.
+        """For each uniform, the nearest thresholds below and above it, and any empty interval.
 
         The `values` are those of `variables`, then of any flags that must be true for it to count.
         """
@@ -236,10 +254,16 @@ class _Operands:
         threshold = solved(bounds, lambda x: jnp.where(real, x, stop_gradient(x)))
         axes = (0, *(axis + 1 for axis in _repeating_axes(self.use)))
         inner = real & (frozen > 0) & (frozen < 1)
-        low = jnp.max(jnp.where(inner & (frozen <= u), threshold, 0), axes)
-        high = jnp.min(jnp.where(inner & (frozen > u), threshold, 1), axes)
+        below = jnp.where(inner & (frozen <= u), threshold, 0)
+        above = jnp.where(inner & (frozen > u), threshold, 1)
+        low, high = jnp.max(below, axes, keepdims=True), jnp.min(above, axes, keepdims=True)
         ends = jnp.where(real & ~inner, jnp.where(frozen == 0, threshold, 1 - threshold), 0)
-        return jnp.stack([low.ravel(), high.ravel(), jnp.sum(ends, axes).ravel()])
+        empty = (
+            ends.sum(axes) + _empty_between(below, low, axes) + _empty_between(above, high, axes)
+        )
+        if self.node.op == "searchsorted":
+            empty += jnp.where(real.any(), _empty_in_table(operands[0]), 0) / empty.size
+        return jnp.stack([low.ravel(), high.ravel(), empty.ravel()])
 
     def gumbel_choice(self, *values: Any) -> Any:
         undo, (noisy,), _ = self._split(values)

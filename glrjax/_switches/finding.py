@@ -12,7 +12,10 @@ from .editing import Editor, Signal
 from .folding import fold
 from .spreading import spread
 
-Form = Literal["plain", "spread", "folded"]
+# The signals as the model writes them; the same with a row for each entry of a short table, which
+# shows entries that are equal; as `spreading.py` rewrites them; or as `folding.py` does.
+Form = Literal["plain", "listed", "spread", "folded"]
+_LONGEST_LISTED = 128
 
 
 def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
@@ -37,7 +40,7 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
 
     signals: list[Signal] = []
     for node, loops in nodes:
-        if node.op in primitives.ORDERINGS and form != "plain":
+        if node.op in primitives.ORDERINGS and form in ("spread", "folded"):
             signals += spread(editor, node, loops) if form == "spread" else []
             continue
         found = rules.rules(node, editor.live)
@@ -46,7 +49,7 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
         for rule in found:
             if editor.varying.intersection(rule.operands):
                 jumps = rule.jumps or node.outputs[0] in jumping
-                if form == "folded" and rule.signed and (jumps or _is_short(rule)):
+                if rule.signed and _wants_signs(form, node, rule, jumps):
                     rule = dataclasses.replace(rule, signal=rule.signed, side=None)
                 var = editor.emit(loops, rule.signal, *rule.operands)
                 side = rule.side and editor.emit(loops, rule.side, *rule.operands)
@@ -89,9 +92,11 @@ def idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:
     return not leaves and not reached & targets
 
 
-def _is_short(rule: rules.SwitchRule) -> bool:
-    """A longer sort has more kinks than a search has room for, and each of them is slight."""
-    return rule.operands[0].size <= 8
+def _wants_signs(form: Form, node: Node, rule: rules.SwitchRule, jumps: bool) -> bool:
+    if form == "listed" and node.op == "searchsorted":
+        return rule.operands[0].shape[-1] * rule.operands[1].size <= _LONGEST_LISTED
+    # A long sort has more kinks than a search for roots has room for, and each of them is slight.
+    return form == "folded" and (jumps or rule.operands[0].size <= 8)
 
 
 def _far_if_nan(signal: Any) -> Any:

@@ -187,9 +187,9 @@ class Program:
         """The jumps that reach the result and depend on a continuous draw, and some kinks."""
         return self._cached(self._switches, kinks, form, scoring)
 
-    def sides(self, *, scoring: bool, kinks: Kinks = "none") -> Sides:
+    def sides(self, *, scoring: bool, kinks: Kinks = "none", form: Form = "plain") -> Sides:
         """The jumps and some kinks, for telling which of them lie between two runs."""
-        return self._cached(self._sides, scoring, kinks)
+        return self._cached(self._sides, scoring, kinks, form)
 
     def scores(self, name: str, *, scoring: bool, carried: bool) -> Scores:
         """The discrete draws that the parameters `name` move or, if `carried`, the inputs do."""
@@ -211,10 +211,10 @@ class Program:
         moving = editor.flow.after(self._leaves(editor.graph, name), smoothly=True)
         return Scores(editor, decisions, moving | editor.varying if carried else moving)
 
-    def _sides(self, scoring: bool, kinks: Kinks) -> Sides:
+    def _sides(self, scoring: bool, kinks: Kinks, form: Form) -> Sides:
         times = program_times((editor := self.editor()).graph.block)
         decisions, discrete = find_decisions(editor, counts_only=not scoring)
-        signals, _ = _listed(editor, kinks, "plain", decisions)
+        signals, _ = _listed(editor, kinks, form, decisions)
         exact_at_ties(editor)
         return Sides(editor, signals, decisions, ~discrete, times)
 
@@ -313,6 +313,9 @@ def _restore_derivatives(graph: Graph, varying: set[Var]) -> None:
         asked = node.source.by_user and node.inputs[:1] and node.inputs[0] not in varying
         if node.op == "stop_gradient" and not (kept or asked):
             node.apply = lambda value: [value]
+        # JAX's own rule drops every derivative where the operand rests on a bound.
+        if node.op == "clamp" and node.outputs[0].is_float:
+            node.apply = lambda low, x, high: [jnp.minimum(jnp.maximum(x, low), high)]
         # A sign that a smooth function hands out, as `logsumexp` can, is no numerical branch.
         if node.op == "sign" and node.outputs[0] not in inner and not node.source.in_solver:
             node.quiet = False

@@ -37,8 +37,8 @@ class Scores:
 
     def __init__(self, editor: Editor, decisions: list[Decision], moving: set[Var]):
         """Only the draws whose parameters are `moving` have a score."""
-        decisions = [d for d in decisions if not moving.isdisjoint(d.parameters)]
-        _refuse_shared_draws(decisions)
+        every, decisions = decisions, [d for d in decisions if not moving.isdisjoint(d.parameters)]
+        _refuse_shared_draws(editor, decisions, every)
         groups: dict[Scan | None, list[Decision]] = defaultdict(list)
         for decision in decisions:
             groups[decision.loops[0] if decision.loops else None].append(decision)
@@ -102,13 +102,29 @@ def describes(var: Var) -> bool:
     return plain and var.size > 0 and not jnp.issubdtype(var.dtype, jnp.complexfloating)
 
 
-def _refuse_shared_draws(decisions: list[Decision]) -> None:
-    inputs = np.concatenate([np.zeros(0, int), *(d.inputs.ravel() for d in decisions)])
-    times = np.bincount(inputs)
-    for decision in decisions:
-        if (times[decision.inputs] > 1).any():
+def _refuse_shared_draws(editor: Editor, scored: list[Decision], every: list[Decision]) -> None:
+    """A score is right only if nothing else in the run reads the input behind its draw."""
+    times = np.bincount(np.concatenate([np.zeros(0, int), *(d.inputs.ravel() for d in every)]))
+    for decision in scored:
+        if not (times[decision.inputs] > 1).any():
+            continue
+        rivals = [d.inputs.ravel() for d in every if not _exclusive(editor, decision, d)]
+        if (np.bincount(np.concatenate(rivals))[decision.inputs] > 1).any():
             raise ModelError(
-                f"The count at {decision.place.source.line} shares its key with another whose "
-                "probabilities theta moves too, and their joint probability is not known. Give "
-                "each its own key, or draw the count once and use the number twice."
+                f"The count at {decision.place.source.line} shares its key with another, and their "
+                "joint probability is not known. Give each its own key, or draw the count once "
+                "and use the number twice."
             )
+
+
+def _exclusive(editor: Editor, first: Decision, second: Decision) -> bool:
+    """Whether they stand in different branches of one `cond`, whose guards are `index == k`."""
+
+    def branches(decision: Decision) -> dict[Var, Var]:
+        tests = (editor.producer.get(guard) for guard in decision.place.guards)
+        return {test.inputs[0]: test.outputs[0] for test in tests if test and test.op == "eq"}
+
+    ours, theirs = branches(first), branches(second)
+    # In a loop another step may take the other branch, so each step needs inputs of its own.
+    in_step = first.loops == second.loops and np.array_equal(first.inputs, second.inputs)
+    return in_step and any(ours[index] is not theirs[index] for index in ours.keys() & theirs)

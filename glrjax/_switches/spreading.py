@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from .._graph import Loops, Node, Var
 from .._graph.primitives import EXTREMES, RUNNING_EXTREMES, SMOOTH_ELEMENTWISE
 from .editing import Editor, Signal
+from .nans import is_partial
 
 
 def spread(editor: Editor, node: Node, loops: Loops) -> list[Signal]:
@@ -46,12 +47,12 @@ def _candidates(
     elif op == "abs":
         yield from descend(varying[0], signal, rest)
         yield from descend(varying[0], lambda x, *others: signal(-x, *others), rest)
-    elif node and op in EXTREMES:
+    elif node and op in EXTREMES and all(len(v.shape) in (0, len(var.shape)) for v in rest):
         axes = node.params["axes"]
         widen = functools.partial(jnp.expand_dims, axis=axes)
         rest = [editor.emit(loops, widen, v) if v.shape else v for v in rest]
         yield from descend(varying[0], signal, rest)
-    elif node and op in SMOOTH_ELEMENTWISE - {"smooth_call"} and len(varying) == 1:
+    elif node and op in SMOOTH_ELEMENTWISE and len(varying) == 1 and _is_total(node, varying[0]):
         slot, count = node.inputs.index(varying[0]), len(node.inputs) - 1
 
         def composed(x: Any, *others: Any) -> Any:
@@ -63,6 +64,13 @@ def _candidates(
         )
     else:
         yield editor.emit(loops, signal, var, *rest)
+
+
+def _is_total(node: Node, operand: Var) -> bool:
+    """Whether it is defined for every candidate. A maximum often serves to keep an operand within
+    a domain, as in `sqrt(maximum(v, 0))`."""
+    divided = node.op == "div" and node.inputs[0] is operand
+    return node.op != "smooth_call" and (divided or not is_partial(node))
 
 
 def _selected(editor: Editor, loops: Loops, var: Var) -> list[Var]:

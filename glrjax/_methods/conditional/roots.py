@@ -70,6 +70,7 @@ def tolerance() -> float:
 def find_roots(
     rows: Callable[[Scalar], Rows],
     periodic: Bool[np.ndarray, " rows"],
+    jumps: Bool[np.ndarray, " rows"],
     own: Scalar,
     slots: int,
     resolution: float,
@@ -91,7 +92,11 @@ def find_roots(
         # on the way, it must be on the same sides as the last clear point.
         passed = verdict.advance & (old.t + 2 * tol < own) & (own < new.t - 6 * tol)
         missed = passed & jnp.any(jnp.abs(witness.cells - old.cells) > 0)
-        roots = _record(state.roots, verdict.found, old, new, verdict.changed, periodic)
+        changed = verdict.changed
+        if not jumps.all():  # A kink may lie on a jump, as a strike on a barrier. The jump counts.
+            at_jump = jnp.any(jumps & changed & (jnp.minimum(old.ahead, new.behind) <= 8 * tol))
+            changed &= jumps | ~at_jump
+        roots = _record(state.roots, verdict.found, old, new, changed, periodic)
         roots = roots._replace(failed=roots.failed | missed)
         return _next_trial(state, new, verdict, resolution)._replace(roots=roots)
 

@@ -130,7 +130,8 @@ class Search:
             return switches(params, line(t), rest) if switches.size else jnp.ones(1)
 
         periodic = switches.rows(lambda site: site.periodic) if switches.size else np.zeros(1, bool)
-        roots = find_roots(rows, periodic, line.own, slots, self.resolution)
+        jumping = switches.rows(lambda site: site.jumps) if switches.size else np.ones(1, bool)
+        roots = find_roots(rows, periodic, jumping, line.own, slots, self.resolution)
         remedy = "Condition on another input with `on=`, or use glr.Localized()."
         crowded = f"In {{count}} samples there are more than {slots} roots along the line. {remedy}"
         failed = (

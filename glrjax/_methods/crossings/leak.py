@@ -35,6 +35,7 @@ from ..blocks import Blocks
 from ..model import Model, Sample
 from .arcs import Arc, Families, either
 from .bisection import ANGLE, Bisection, End
+from .spacing import nudged
 
 # A signal has no slope where it rounds to exactly zero. So slopes are taken this far off a switch,
 # which is a thousand roundings and too little to change them, or so many times the model's blur.
@@ -56,7 +57,7 @@ class Field(NamedTuple):
 def leak_term(
     model: Model, sides: Sides, params: Params, field: Field | None, spacing: Spacing
 ) -> Term:
-    parts = sides.parts
+    parts, params = sides.parts, nudged(model, params, spacing)
     rows, blocks = (
         parts.rows,
         Blocks(parts.rows, table(parts.owners, parts.count), len(parts.owners)),

@@ -2,14 +2,17 @@
 
 Two jumps may lie exactly on each other, as `x > a` and `x > b` do where a equals b. A run then
 crosses both at once, and no estimator can tell which of them made how much of its jump. That does
-no harm if theta moves them alike. If not, the derivative is taken at a theta so near by that it
-makes no difference, but for parting them. Where the mean has a kink, that is one side's derivative.
+no harm if theta moves them alike. If not, no field is used, and the crossings are sampled at a
+theta just far enough away to part them. Where the mean has a kink, that gives one side's slope.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base import Spacing
+from ..._switches import Params
+from ..base import Direction, Spacing, typical
+from ..model import Model
 
 _MOST_PAIRED = 32  # Jumps, up to which every pair is measured for closeness.
 _MOST_MATCHED = 128  # Up to which every pair is tested for coinciding, and not only the nearest.
@@ -23,12 +26,28 @@ Table = Float[Array, "runs jumps"]
 
 
 def spacing_of(distances: Table, speeds: Table | None, blur: Float[Array, ""]) -> Spacing:
-    """The `speeds` are the distances' derivatives along a typical direction of theta."""
+    """The `speeds` are the distances' derivatives along `parting_direction`."""
     # Two jumps that are closer than this are one and the same, written twice.
     same, count = 4 * (blur + jnp.finfo(blur.dtype).eps), distances.shape[1]
     closest = _closest(distances, same) if 1 < count <= _MOST_PAIRED else jnp.inf
     tightest = _tightest(distances, same) if count > _MOST_PAIRED else closest
     return Spacing(blur, closest, tightest, None if speeds is None else _nudge(distances, speeds))
+
+
+def parting_direction(model: Model, params: Params) -> Direction:
+    """A typical one, in those leaves of theta that move a jump."""
+    leaves = typical(params, "theta")["theta"]
+    moves = model.program.leaves_moving_a_jump()[-len(leaves) :]  # Theta's come last.
+    return {"theta": [x if moved else 0 * x for x, moved in zip(leaves, moves, strict=True)]}
+
+
+def nudged(model: Model, params: Params, spacing: Spacing) -> Params:
+    """Where to sample the crossings: at `params`, unless two jumps coincide there."""
+    if (nudge := spacing.nudge) is None:
+        return params
+    steps = parting_direction(model, params)["theta"]
+    theta = jax.tree.map(lambda x, d: x + (nudge * d).astype(x.dtype), params["theta"], steps)
+    return params | {"theta": theta}
 
 
 def parted(spacing: Spacing) -> Spacing:

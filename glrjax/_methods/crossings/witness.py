@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._errors import Fault, Faults
 from ..._graph import take_rows
 from ..._switches import Params, Sides
-from ..base import Spacing, along, over, typical
+from ..base import Spacing, along, over
 from ..model import Model, Sample
 from .arcs import Arc, either
-from .spacing import spacing_of
+from .spacing import parting_direction, spacing_of
 
 _LEVELS = 15  # The last stretch is 1e-4 long, so that curvature is far below float32's rounding.
 
@@ -74,7 +74,7 @@ def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> tuple[
         hidden, blur, distances = _Search(sides, look, model.program.size, number).verdict()
         if not may_part:
             return hidden, blur, take_rows(distances, jumps), None
-        values, rates = along(signals, params, typical(params, "theta"))
+        values, rates = along(signals, params, parting_direction(model, params))
         return hidden, blur, *(take_rows(x, jumps) for x in (distances, distances * rates / values))
 
     hidden, blurs, distances, speeds = over((pilot, jnp.arange(len(pilot.noise))), follow)

@@ -62,7 +62,7 @@ class Exact:
             return self._estimator(params, tuned, faults, Spacing())._replace(resolution=resolution)
 
         def adapted(spacing: Spacing) -> Estimator:
-            apart = jnp.asarray(spacing.closest > self.least_gap, float)
+            apart = jnp.asarray((spacing.closest > self.least_gap) & spacing.distinct, float)
             damped = dataclasses.replace(self, strength=apart)
             estimator = damped._estimator(params, tuned, faults, spacing)
             return estimator._replace(resolution=CLEARANCE * apart)
