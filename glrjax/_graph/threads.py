@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .compiling import Effort, compile_later, cores
+from .compiling import Effort, compile_later, cores, make_room
 from .fingerprints import primitives_in
 from .flow import Flow, pruned
 from .graph import Block, Graph, Node, Values, Var
@@ -52,7 +52,13 @@ def jit_in_pieces(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     def plan(static: Any, *arguments: PyTree) -> _Plan:
         return _Plan(*jax.make_jaxpr(functools.partial(fn, static), return_shape=True)(*arguments))
 
-    return lambda static, *arguments: plan(static, *arguments)(jax.tree.leaves(arguments))
+    def call(static: Any, *arguments: PyTree) -> PyTree:
+        found = plan(static, *arguments)
+        if not found.called and make_room():  # That has dropped this plan from the cache too.
+            found = plan(static, *arguments)
+        return found(jax.tree.leaves(arguments))
+
+    return call
 
 
 class _Piece(NamedTuple):
@@ -88,11 +94,12 @@ class _Plan:
         self._varying = Flow(self._graph.block).after(self._graph.inputs)
         self._fixed = [node for node in self._graph.block if not self._varies(node)]
         self._sums: dict[tuple, Future] = {}
+        self.called = False
         # An output may be a constant or an argument, so the last piece returns each one anew.
         self._results = [var.twin() for var in self._graph.outputs]
 
     def __call__(self, arguments: list[Any]) -> PyTree:
-        values = Values(zip(self._graph.inputs, arguments, strict=True))
+        values, self.called = Values(zip(self._graph.inputs, arguments, strict=True)), True
         for piece in self._pieces:
             results = piece([values[var] for var in piece.inputs])
             values.update(zip(piece.outputs, results, strict=True))

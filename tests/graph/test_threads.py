@@ -1,10 +1,12 @@
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import glrjax as glr
-from glrjax._graph import jit_in_pieces, shared_sum, threads
+from glrjax._graph import compiling, jit_in_pieces, shared_sum, threads
 from tests.models import KEY
 
 
@@ -63,3 +65,13 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
     alone = estimate(1)
     np.testing.assert_allclose(alone[0], [0.5, 0.69146], atol=2e-3)
     np.testing.assert_allclose(estimate(3), alone, rtol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits the mappings.")
+def test_old_code_is_dropped_before_the_mappings_run_out(monkeypatch):
+    traces = []
+    run = jit_in_pieces(lambda name, x: traces.append(name) or x + 1)
+    assert [run(name, 1.0) for name in "aa"] == [2, 2] and traces == ["a"]
+    monkeypatch.setattr(compiling, "_MOST_MAPPINGS", 0)
+    assert [run(name, 1.0) for name in "abb"] == [2, 2, 2] and traces == ["a", "b", "b"]
+    assert run("a", 1.0) == 2 and traces[-1] == "a"

@@ -50,7 +50,7 @@ def test_a_steep_result_that_does_not_jump_adds_nothing():
 
 @slow
 def test_a_density_through_kinks():
-    stat = glr.density(models.network, models.NETWORK, at=[3.0, 5.0], **CROSSINGS)
+    stat = glr.density(models.network, models.NETWORK, at=[3.0, 5.0], n_samples=2**17, **CROSSINGS)
     assert_close(stat.estimate(1.0, KEY), [0.14076, 0.16317], 0.002)
 
 
