@@ -35,9 +35,10 @@ ENOUGH_TO_CONDITION = 1024
 FEW_JUMPS = 8
 
 # Stages are at their best when they hold every moving jump, each with room to move. If they must
-# also hold kinks, or hold more jumps than a step has inputs, or leave some to the leak, then on a
-# path this short crossings alone had half the variance over random models, and compile in a third
-# of the time. On a longer one, or behind a square root, a jump's speed varies too much for them.
+# hold several jumps with their kinks, or more than a step has inputs, or leave some to the leak,
+# then on a path this short crossings alone had half the variance over random models, and compile
+# in a third of the time. On a longer one, or behind a square root, a jump's speed varies too much
+# for them.
 SHORT_PATH = 16
 
 # In a sum of independent parts, crossings are sampled in every part at once, and their variance
@@ -349,13 +350,15 @@ def _crowded(switches: Switches, inputs: int) -> bool:
 
 
 def _has_room(staging: Staging, wrt: Wrt) -> bool:
-    """Whether a stage holds one switch, or else all moving jumps, each with an input to spare."""
+    """Whether a stage holds one switch, or else all moving jumps: a lone one with its kinks, as in
+    a queue, or several that each have an input of their own."""
     assert staging.blocks is not None
     held = {staging.stepwise.sites[k] for k in staging.lags}
     left = [site for k, site in enumerate(staging.sites) if k not in held]
     leaves_one = any(site.jumps and site.moved_by & {*wrt} for site in left)
     rows, inputs = len(staging.blocks.rows), len(staging.blocks.inputs)
-    return rows == 1 or (rows <= inputs and all(staging.held) and not leaves_one)
+    roomy = staging.held.sum() == 1 or (rows <= inputs and all(staging.held))
+    return rows == 1 or (roomy and not leaves_one)
 
 
 def _affordable(staging: Staging) -> bool:
