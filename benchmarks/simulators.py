@@ -43,7 +43,7 @@ class Budget(NamedTuple):
 
 # Our variance comes from the spread of whole calls, so with 16 calls a ratio is good to some 30%.
 # A rival's comes from its single runs, and its further calls only pin its bias down.
-OUR_BUDGET, RIVAL_BUDGET = Budget(10.0, 8, 64), Budget(1.0, 4, 256)
+OUR_BUDGET, RIVAL_BUDGET = Budget(5.0, 8, 64), Budget(1.0, 4, 256)
 
 
 class Measured(NamedTuple):

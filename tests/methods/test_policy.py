@@ -29,7 +29,7 @@ def chosen(stat, theta):
 OF_SIMULATORS = {
     "heston_barrier": "Localized in 50 stages with crossings",
     "worst_of_autocall": "Crossings",
-    "target_redemption": "Crossings",
+    "target_redemption": "Localized in 12 stages with crossings",
     "inventory": "Localized in 60 stages with crossings",
     "three_servers": "Localized in 40 stages with crossings",
     "birth_and_death": "Localized in 48 stages with crossings, and scores",

@@ -36,8 +36,11 @@ _COARSE_LEVELS = 7
 # are taken for one. Where two jumps run side by side, the search goes on to float32's last digits.
 _LEVELS, _FINE_LEVELS = 11, 22
 
-# It does so if they are this many stretches apart or less. If no pilot has measured that, it does
-# so in a model with few switches, whose runs are cheap.
+# Those chance pairs bring a bias of about 0.1%. Past this many runs it is halved as their error is.
+_USUAL_RUNS = 2**16
+
+# Jumps count as side by side if they are this many stretches apart or less. If no pilot has
+# measured that, they do in a model with few switches, whose runs are cheap.
 _FEW_STRETCHES = 4
 
 # A field changes from holding one jump to holding the next within the distance between them. Taken
@@ -70,12 +73,15 @@ class Stretch(NamedTuple):
 class Bisection:
     """The search in a model whose sides are laid out like `jumps`, which says which are jumps."""
 
-    def __init__(self, jumps: Bool[np.ndarray, "rows parts"], spacing: Spacing, field: bool):
+    def __init__(
+        self, jumps: Bool[np.ndarray, "rows parts"], spacing: Spacing, field: bool, runs: int
+    ):
         self.jumps, self.crowding = jumps, max(len(jumps) / _UNCROWDED, 1)
         self.extra = min(int(self.crowding).bit_length() - 1, 8)
         close = spacing.tightest < _FEW_STRETCHES * ANGLE / 2 ** (self.extra + _LEVELS)
         close = jnp.where(jnp.isnan(spacing.tightest), jumps.size <= _UNCROWDED, close)
-        self.levels = self.extra + jnp.where(close, _FINE_LEVELS, _LEVELS)
+        usual = _LEVELS + max((runs // _USUAL_RUNS).bit_length() - 1, 0) // 2
+        self.levels = self.extra + jnp.where(close, _FINE_LEVELS, usual)
         if field:
             wanted = jnp.nan_to_num(jnp.log2(ANGLE / _SHARE_OF_SPACING / spacing.tightest))
             self.levels = jnp.clip(wanted, self.levels, self.extra + _FINE_LEVELS).astype(int)

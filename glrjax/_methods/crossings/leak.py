@@ -65,7 +65,7 @@ def leak_term(
     jumps = np.where((rows >= 0) & (rows < sides.count), rows, -1)  # The others are discrete draws.
     rank = np.argsort(np.argsort(sides.order, kind="stable")).astype(np.int32)[rows]
     order, unsigned = sides.order[rows], ~sides.signed[rows] & (jumps >= 0)
-    bisection = Bisection(jumps >= 0, spacing, field is not None)
+    bisection = Bisection(jumps >= 0, spacing, field is not None, model.runs)
     clearance = jnp.clip(_BLURS * spacing.blur, CLEARANCE, _MOST_CLEARANCE)
     moved = np.isin(np.arange(len(sides.continuous)), field.inputs if field else [])
     families = Families(sides.continuous, moved & sides.continuous)
