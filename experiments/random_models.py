@@ -106,7 +106,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--seeds", type=int, nargs=2, default=(0, 500), metavar=("A", "B"), help="A up to B - 1")
     add("--samples", type=int, default=2**12, help="at each of 16 thetas; default: 4096")
     options = parser.parse_args(argv)
-    seeds, ratios = range(*options.seeds), []
+    seeds, sloping = range(*options.seeds), []
     faults: dict[str, list[int]] = {"crashed": [], "refused": [], "biased or without an error": []}
     for seed in seeds:
         start = time.perf_counter()
@@ -120,7 +120,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if not (abs(found.z) <= Z_LIMIT and np.isfinite(found.our_error)):
                 faults["biased or without an error"].append(seed)
             if found.has_gradient:
-                ratios.append(found.variance_ratio)
+                sloping.append(found)
             result = (
                 f"z {found.z:+5.1f}  ours {found.ours:+.4f} ± {found.our_error:.4f}  "
                 f"true {found.truth:+.4f} ± {found.truth_error:.4f}  "
@@ -133,10 +133,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     print(f"\nOf {len(seeds)} models:")
     for fault, which in faults.items():
         print(f"  {len(which)} {fault}", *([which] if which else []))
-    if ratios:
+    if sloping:
+        ratios = [found.variance_ratio for found in sloping]
+        errors = np.array([found.ours / found.truth - 1 for found in sloping])
+        weights = np.array([f.truth**2 / (f.our_error**2 + f.truth_error**2) for f in sloping])
+        print(
+            f"  errors of {np.std([found.z for found in sloping]):.2f} standard errors; pooled, "
+            f"{np.average(errors, weights=weights):.2%} ± {weights.sum() ** -0.5:.2%}"
+        )
         print(
             f"  {np.sum(np.less(ratios, 1))} of the {len(ratios)} with a gradient have less "
-            f"variance than a 1% bump; the median ratio is {np.median(ratios):.2g}"
+            f"variance than a 1% bump; the median ratio is {np.nanmedian(ratios):.2g}"
         )
     return int(any(faults.values()))
 

@@ -54,9 +54,11 @@ def parted(spacing: Spacing) -> Spacing:
     """The spacing once theta has been nudged, when two jumps may be as close as can be."""
     if spacing.nudge is None:
         return spacing
-    after = Spacing(spacing.blur + 2 * _NUDGE, 1e-6, 1e-6)
-    pairs = zip(after[:3], spacing[:3], strict=True)
-    return Spacing(*(jnp.where(spacing.nudge > 0, new, old) for new, old in pairs), spacing.nudge)
+    return spacing._replace(
+        blur=spacing.blur + jnp.where(spacing.distinct, 0, 2 * _NUDGE),
+        closest=jnp.where(spacing.distinct, spacing.closest, 1e-6),
+        tightest=jnp.where(spacing.distinct, spacing.tightest, 1e-6),
+    )
 
 
 def _nudge(distances: Table, speeds: Table) -> Float[Array, ""]:
