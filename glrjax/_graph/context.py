@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from typing import Any
 
-from .._inputs import SMOOTH_SCOPE
+from .._inputs import DRAW, SMOOTH_SCOPE
 from . import primitives, sources
 from .graph import Source
 
@@ -75,7 +75,8 @@ class Context:
         info = _callee_info(equation) if self.reading else None
         if info is None or equation.primitive.name != "jit":
             return self
-        return dataclasses.replace(self, cached=sources.in_jax(info.func_filename))
+        source = self.source._replace(in_input=self.source.in_input or info.func_name == DRAW)
+        return dataclasses.replace(self, source=source, cached=sources.in_jax(info.func_filename))
 
 
 # For graphs whose switches are of no interest: with derivative rules kept, and without.

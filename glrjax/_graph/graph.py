@@ -47,12 +47,14 @@ class Source(NamedTuple):
         by_user: Whether the user wrote the operation, as against a library that the line calls.
         samplers: The functions of `jax.random` that the operation is a part of.
         in_solver: Whether it is inside an iteration with a derivative rule, such as an ODE solve.
+        in_input: Whether it is a part of a declared input's transform from a normal score.
     """
 
     line: str = "glrjax"
     by_user: bool = False
     samplers: frozenset[str] = frozenset()
     in_solver: bool = False
+    in_input: bool = False
 
 
 @dataclasses.dataclass(eq=False)

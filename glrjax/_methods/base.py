@@ -146,6 +146,11 @@ def typical(params: Params, name: str, sample: Sample | None = None) -> Directio
     return {name: jax.tree.unflatten(structure, tangents)}
 
 
+def only_if(on: Bool[Array, ""] | bool, direction: Direction) -> Direction:
+    """The direction, or else zero. A field is linear in it, so that switches the field off."""
+    return direction if on is True else jax.tree.map(lambda x: jnp.where(on, x, 0), direction)
+
+
 def generic(point: Array) -> np.ndarray:
     """A direction along which nothing that depends on the point stands still."""
     return np.random.default_rng(0).uniform(1, 2, len(point)).astype(point.dtype)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._errors import Faults, merge
 from .._switches import Params
-from .base import AbstractMethod, Attempt, Direction, Estimator, Wrt, first, over, typical
+from .base import AbstractMethod, Attempt, Direction, Estimator, Spacing, Wrt, first, over, typical
 from .model import Model, Sample
 from .solving import hold_exactly
 
@@ -70,25 +70,35 @@ class Combined(AbstractMethod):
 def _prepare(attempts: Sequence[Attempt], wrt: Wrt, params: Params, pilot: Sample) -> Estimator:
     estimators = [attempt.prepare(params, pilot) for attempt in attempts]
 
-    def terms(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-        values, faults = zip(*(e.whole_term(sample, directions) for e in estimators), strict=True)
-        return jnp.stack(values), merge(*faults)
+    def trial(sample: Sample) -> Array:
+        return _terms(estimators, sample, [typical(params, name, sample) for name in wrt])[0]
 
     # All terms have one mean, so the least second moment is also the least variance.
-    trials = over(
-        first(pilot, 1024), lambda s: terms(s, [typical(params, name, s) for name in wrt])[0]
-    )
-    weights = _weights(jnp.nan_to_num(trials, posinf=0, neginf=0))
+    weights = _weights(jnp.nan_to_num(over(first(pilot, 1024), trial), posinf=0, neginf=0))
 
+    def adapted(spacing: Spacing) -> Estimator:
+        return _mix([e.adapted(spacing) if e.adapted else e for e in estimators], weights)
+
+    return _mix(estimators, weights)._replace(adapted=adapted)
+
+
+def _terms(
+    estimators: Sequence[Estimator], sample: Sample, directions: Sequence[Direction]
+) -> tuple[Float[Array, "methods outputs"], Faults]:
+    values, faults = zip(*(e.whole_term(sample, directions) for e in estimators), strict=True)
+    return jnp.stack(values), merge(*faults)
+
+
+def _mix(estimators: Sequence[Estimator], weights: Float[Array, "methods outputs"]) -> Estimator:
     def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-        values, faults = terms(sample, directions)
+        values, faults = _terms(estimators, sample, directions)
         return jnp.sum(weights * values, axis=0), faults
 
-    faults = merge(*(estimator.faults for estimator in estimators))
     return Estimator(
         term,
-        faults,
-        resolution=max(e.resolution for e in estimators),
+        merge(*(estimator.faults for estimator in estimators)),
+        # An estimator with a leak makes up for its own confusion of two close jumps.
+        resolution=max((e.resolution for e in estimators if e.leak is None), default=0.0),
         most_blur=min(e.most_blur for e in estimators),
     )
 

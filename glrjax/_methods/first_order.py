@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float
 from .._errors import IMPOSSIBLE, NOT_FINITE, Faults
 from .._graph import simplified
 from .._switches import Params, Point, Scores, Steps
-from .base import Direction, Estimator, Spacing, first, over, typical
+from .base import Direction, Estimator, Spacing, first, only_if, over, typical
 from .blocks import each
 from .crossings.leak import Field, leak_term
 from .model import Model, Sample
@@ -35,11 +35,6 @@ _MOST_FORECASTS = 8
 _PILOT_ELEMENTS, _LEAST_PILOT = 2**23, 128
 
 Flag = Bool[Array, ""] | bool
-
-
-def _only_if(on: Flag, direction: Direction) -> Direction:
-    """A field is linear in the direction, so this switches it off."""
-    return direction if on is True else jax.tree.map(lambda x: jnp.where(on, x, 0), direction)
 
 
 class _Parts(NamedTuple):
@@ -129,7 +124,7 @@ class FirstOrder:
         z, discrete = self.model.split(params, sample)
         shift, weights = None, None
         if self.field:
-            shift, weights = self._move(params, sample, z, _only_if(on, direction))
+            shift, weights = self._move(params, sample, z, only_if(on, direction))
 
         def simulate(moving: Params, z: Point = z) -> tuple[tuple, list[Steps]]:
             value, groups, impossible = self._scores(params | moving, z, discrete)
@@ -185,7 +180,7 @@ class FirstOrder:
             return jnp.stack([group.weights.sum() for group in groups]).sum()[None], {}
 
         def shift(sample: Sample, point: Point, direction: Direction) -> Point:
-            return self._move(params, sample, point, _only_if(on, direction))[0]
+            return self._move(params, sample, point, only_if(on, direction))[0]
 
         estimator = Estimator(term, faults, weight if self._layouts else None)
         if not self.leaks:

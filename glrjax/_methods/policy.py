@@ -250,13 +250,14 @@ class _Choice:
             model,
             wrt[0],
             scoring=True,
-            leaks=True,
+            leaks=staging.may_leak,
             field=Stages(staging, exact=False),
             layout=staging.layout,
             width=self.width or PATH_WIDTH,
             baseline=self.baseline,
         )
-        name = f"Localized in {_count(staging)} stages with crossings{estimator.with_scores}"
+        name = f"Localized in {_count(staging)} stages" + " with crossings" * estimator.leaks
+        name += estimator.with_scores
         return Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
 
     def _with_scores(self, field: _Field, leaks: bool) -> Attempt:

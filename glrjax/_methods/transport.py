@@ -34,10 +34,6 @@ class Move(NamedTuple):
     axis: Point | None = None
     steps: Weights | None = None
 
-    def times(self, factor: Array | float) -> "Move":
-        shift, scale = (None if x is None else x * factor for x in (self.shift, self.scale))
-        return self._replace(shift=shift, weight=self.weight * factor, scale=scale)
-
     @property
     def total_shift(self) -> Point | None:
         if self.scale is None or self.axis is None:

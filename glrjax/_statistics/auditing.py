@@ -1,6 +1,5 @@
 """Checks that run beside an estimator, and the search for the line that makes a NaN."""
 
-import copy
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -26,7 +25,7 @@ from .._methods import (
 from .._switches import TOO_STEEP, Params
 
 # With fewer runs than this, as in an optimizer's steps, the witness would cost more than they do.
-# It is then called only if the model has an operation behind which a jump could hide.
+# It then searches only if the model has an operation behind which a jump could hide.
 _ALWAYS_WITNESSED = 1024
 
 CUT_SHORT = Fault("A loop reached its cap.", "warning")
@@ -39,24 +38,32 @@ _TOO_CLOSE = Fault(
 )
 
 
+def _is_read(model: Model, method: AbstractMethod) -> bool:
+    return method.reads_model and model.phi is None and model.readable
+
+
+def examine(
+    model: Model, method: AbstractMethod, params: Params, pilot: Sample
+) -> tuple[Faults, Spacing]:
+    """What the pilot's runs say about a model, for every derivative of it."""
+    if not _is_read(model, method) or model.program.scores_only or not model.layout.size:
+        return {}, Spacing()
+    search = model.runs >= _ALWAYS_WITNESSED or bool(model.program.doubtful_lines)
+    runs = first(pilot, 128 if model.runs >= 8 * _ALWAYS_WITNESSED else 32)
+    sides = model.program.sides(scoring=True, kinks="feeding", form="listed")
+    return witness(model, sides, params, runs, search=search)
+
+
 class Audit:
-    """What the draws say about a model, for every estimator of its derivatives."""
+    """Applies the `findings` of `examine` to the estimators of one derivative."""
 
-    def __init__(self, model: Model, method: AbstractMethod, params: Params, pilot: Sample):
-        self._model, self._faults, self._spacing = model, {}, Spacing()
-        self._read = method.reads_model and model.phi is None and model.readable
-        if not self._read or model.program.scores_only:
-            return
-        if model.layout.size and (model.runs >= _ALWAYS_WITNESSED or model.program.doubtful_lines):
-            runs = first(pilot, 128 if model.runs >= 8 * _ALWAYS_WITNESSED else 32)
-            sides = model.program.sides(scoring=True, kinks="feeding", form="listed")
-            self._faults, self._spacing = witness(model, sides, params, runs)
-
-    def of_derivative(self, wrt: Wrt) -> "Audit":
-        """Jumps that coincide need to be parted only for a derivative in theta."""
-        audit, spacing = copy.copy(self), self._spacing
-        audit._spacing = parted(spacing) if "theta" in wrt else spacing._replace(nudge=None)
-        return audit
+    def __init__(
+        self, model: Model, method: AbstractMethod, wrt: Wrt, findings: tuple[Faults, Spacing]
+    ):
+        self._model, self._wrt, self._read = model, wrt, _is_read(model, method)
+        self._faults, spacing = findings
+        # Jumps that coincide need to be parted only for a derivative in theta.
+        self._spacing = parted(spacing) if "theta" in wrt else spacing._replace(nudge=None)
 
     def watched(self, estimator: Estimator, params: Params) -> Estimator:
         """The estimator, adapted to the spacing of the jumps, and also running the model's
@@ -97,9 +104,9 @@ class Audit:
             mean.value, mean.deviations.at[0].set(jnp.where(own < 0, -1, 1) * jnp.hypot(own, extra))
         )
 
-    def faults(self, wrt: Wrt, mean: Noisy) -> Faults:
+    def faults(self, mean: Noisy) -> Faults:
         faults = dict(self._faults)
-        if "theta" in wrt and self._model.scored:
+        if "theta" in self._wrt and self._model.scored:
             faults[IMPOSSIBLE] = _moves_the_impossible(self._model)
         if self._read and self._model.program.has_roots:
             message = (

@@ -29,6 +29,7 @@ from .._methods import (
     Estimator,
     Model,
     Sample,
+    Spacing,
     Term,
     Wrt,
     first,
@@ -36,7 +37,7 @@ from .._methods import (
 )
 from .._samplers import MonteCarlo
 from .._switches import Params
-from .auditing import Audit, diagnosis
+from .auditing import Audit, diagnosis, examine
 from .options import Options
 
 Grid = dict[str, Array]
@@ -113,7 +114,7 @@ class Moments:
         self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1))
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
-        self._audits: dict[Model, Audit] = {}
+        self._findings: dict[Model, tuple[Faults, Spacing]] = {}
 
     def flag(self, fault: Fault, count: Array) -> None:
         self.faults = merge(self.faults, {fault: count})
@@ -151,20 +152,17 @@ class Moments:
             kept = {fault: count for fault, count in faults.items() if fault.kind != "retry"}
             mean, faults = _only_if(retry, functools.partial(run, index), mean)
             faults = merge(kept, faults)
-        self.faults = merge(
-            self.faults, faults, self._final(audit.faults(wrt, mean)) if audit else {}
-        )
+        self.faults = merge(self.faults, faults, self._final(audit.faults(mean)) if audit else {})
         return mean
 
     def _audit(self, model: Model, wrt: Wrt, grid: Grid) -> Audit | None:
         if not wrt or self.settings.diagnose:
             return None
-        if model not in self._audits:
+        method = self.options.method
+        if model not in self._findings:
             middle = {name: values[len(values) // 2] for name, values in grid.items()}
-            self._audits[model] = Audit(
-                model, self.options.method, model.params | middle, self.pilot
-            )
-        return self._audits[model].of_derivative(wrt)
+            self._findings[model] = examine(model, method, model.params | middle, self.pilot)
+        return Audit(model, method, wrt, self._findings[model])
 
     def _run(
         self,

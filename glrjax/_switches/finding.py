@@ -17,6 +17,9 @@ from .spreading import spread
 Form = Literal["plain", "listed", "spread", "folded"]
 _LONGEST_LISTED = 128
 
+# A longer sort has more kinks than a search for roots has room for, and each of them is slight.
+_LONGEST_FOLDED = 8
+
 
 def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
     """Those of the operations that reach the result, depend on a continuous draw, and are not
@@ -95,8 +98,7 @@ def idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:
 def _wants_signs(form: Form, node: Node, rule: rules.SwitchRule, jumps: bool) -> bool:
     if form == "listed" and node.op == "searchsorted":
         return rule.operands[0].shape[-1] * rule.operands[1].size <= _LONGEST_LISTED
-    # A long sort has more kinks than a search for roots has room for, and each of them is slight.
-    return form == "folded" and (jumps or rule.operands[0].size <= 8)
+    return form == "folded" and (jumps or rule.operands[0].size <= _LONGEST_FOLDED)
 
 
 def _far_if_nan(signal: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._graph import (
     INLINED,
     Block,
+    Constants,
     Flow,
     Graph,
     Node,
@@ -147,6 +148,29 @@ class Stepwise:
         """For each site, whether it depends in any way on the draws of its own stage."""
         reached = Flow(self._graph.block).after(self._columns)
         return [var in reached for var in self._signals]
+
+    def is_additive(self, site: int) -> bool:
+        """Whether a site's signal is a normal input of its own stage times a known number other
+        than zero, plus terms that no input of that stage enters."""
+        block, var = self._graph.block, self._signals[site]
+        drawn, known = Flow(block).after(self._columns), Constants(block)
+        producers = {output: node for node in block for output in node.outputs}
+        while isinstance(node := producers.get(var), Node):
+            # Our own `where`s only blank a signal that is exactly on its switch, or has no say.
+            blanks = node.quiet and node.op == "select_n"
+            operands = node.inputs[1:] if blanks else node.inputs
+            if len(path := [each for each in operands if each in drawn]) != 1:
+                return False
+            var, others = path[0], [known(each) for each in operands if each is not path[0]]
+            scales = node.op == "mul" or (node.op == "div" and var is operands[0])
+            # A distribution's own scale is not known here, but it may not be zero.
+            scales = scales and (
+                node.source.in_input or (others[0] is not None and others[0].all())
+            )
+            picks = node.op in primitives.SELECTIONS and all(x is not None for x in others)
+            if not (blanks or scales or picks or node.op in ("add", "sub", "neg", "copy")):
+                return False
+        return any(each.inner is var and each.draw is None for each in self._slices)
 
     def moving(self, leaves: Sequence[bool], *, draws: bool) -> Arguments:
         """Which arguments can have a tangent, if these leaves of the parameters have one.

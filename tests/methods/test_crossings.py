@@ -71,6 +71,13 @@ def test_parts_that_are_not_added_stay_together():
     assert_close(found, -PDF(0.3) * (12 + 264 * stats.norm.sf(0.3)), 0.3)
 
 
+@slow
+def test_both_halves_of_a_crowded_arc_are_searched():
+    """With one search a run, the standard error is 0.58."""
+    found = slope(lambda t, z: jnp.sum(z > t) ** 2, glr.Normal(shape=20), **CROSSINGS)
+    assert_close(found, -PDF(0.3) * (20 + 760 * stats.norm.sf(0.3)), 0.35)
+
+
 def test_a_second_derivative_is_refused():
     stat = glr.expectation(lambda t, z: z > t, glr.Normal(), **CROSSINGS)
     with pytest.raises(glr.ModelError, match="first order"):

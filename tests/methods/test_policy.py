@@ -35,7 +35,7 @@ OF_SIMULATORS = {
     "birth_and_death": "Localized in 48 stages with crossings, and scores",
     "epidemic": "the pathwise derivative, and scores",
     "pole": "the pathwise derivative, and scores",
-    "spiking_layer": "Localized in 1000 stages with crossings",
+    "spiking_layer": "Localized in 1000 stages",
     "particle_filter": "the pathwise derivative, and scores",
     "metropolis": "the pathwise derivative, and scores",
     "error_rate": "Crossings",
@@ -84,3 +84,29 @@ def test_a_simulator(name):
 )
 def test_a_small_model(fn, inputs, theta, estimator):
     assert chosen(glr.expectation(fn, inputs, method=Spy()), theta) == estimator
+
+
+@pytest.mark.parametrize(
+    ("noise", "after", "leaks"),
+    [
+        (lambda x, z: -z / 3, lambda x: 0, False),
+        (lambda x, z: z * jnp.array([1.0, 2.0]), lambda x: jnp.abs(x).sum(), False),
+        (lambda x, z: z * jnp.array([1.0, 0.0]), lambda x: 0, True),
+        (lambda x, z: z * x, lambda x: 0, True),
+        (lambda x, z: z - z, lambda x: 0, True),
+        (lambda x, z: jnp.where(x[0] < 9, z, 0), lambda x: 0, True),
+        (lambda x, z: z, lambda x: x.sum() > 0, True),
+    ],
+)
+def test_only_added_noise_that_holds_every_jump_needs_no_crossings(noise, after, leaks):
+    def fn(t, z):
+        def step(x, z):
+            x = x[::-1] / 2 + 1 + noise(x, z)
+            return x, x > t
+
+        last, above = jax.lax.scan(step, jnp.ones(2), z)
+        return above.sum() + after(last)
+
+    estimator = chosen(glr.expectation(fn, glr.Normal(shape=(30, 2)), method=Spy()), 0.3)
+    assert estimator.startswith("Localized in")
+    assert estimator.endswith("with crossings") == leaks

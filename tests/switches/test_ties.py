@@ -59,6 +59,17 @@ def test_gradient(name):
     assert_close(stat.estimate_grad(jax.tree.map(jnp.asarray, theta), KEY), truth, 0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"n_samples": 512}, {"method": glr.Combined(glr.Localized(), glr.Crossings())}],
+    ids=["few samples", "combined"],
+)
+def test_equal_thresholds_are_parted_under_other_options(options):
+    stat = glr.expectation(lambda t, z: (z > t[0]) + 2.0 * (z > t[1]), glr.Normal(), **options)
+    assert_close(stat.estimate_grad(jnp.asarray(EQUAL), KEY), -PDF(0.3) * LEVELS, 0.15)
+
+
 def with_an_empty_middle(t, key):
     chances = jnp.array([0.5, t[0] - 0.3, 0.8 - t[0]])
     return jnp.array([0.0, 10.0, 1.0])[random.choice(key, 3, p=chances)]

@@ -22,11 +22,12 @@ ANGLE = 2.0
 # The odds of a half are the sum of three terms. One, at most 1, goes by its gap in the result. One
 # is for each switch that differs from end to end, since their jumps may cancel in that gap. And one
 # is for its length, since it may cross a switch twice and show nothing. The numbers about minimize
-# the exact variance over 17 models, whose arcs were searched on a fine grid.
-_PER_SWITCH, _MOST_SWITCHES, _PER_RADIAN = 0.12, 16, 0.8
+# the exact variance over 83 random models, whose arcs were searched on a fine grid.
+_PER_SWITCH, _MOST_SWITCHES, _PER_RADIAN = 0.15, 16, 0.8
 
 # A model with more rows than this crosses many on an arc, and takes one more level of halving for
-# each doubling of their number.
+# each doubling of their number. Both halves of its arc then hold crossings, so that picking one of
+# them doubles the variance. Where no field does the main work, each half gets a search of its own.
 _UNCROWDED = 16
 
 # After so many further levels, crossing one switch twice is too rare to matter.
@@ -61,53 +62,75 @@ class End(NamedTuple):
 class Stretch(NamedTuple):
     """A piece of the arc, and one over the probability of ending up in it.
 
-    `drift` is about how fast the result changes along it, other than by jumping.
+    Attributes:
+        drift: About how fast the result changes along it, other than by jumping.
+        scale: What counts as a large gap in it: the largest so far, halved at each level.
     """
 
     low: End
     high: End
     weight: Float[Array, " parts"]
     drift: Float[Array, "outputs parts"]
+    scale: Float[Array, "outputs parts"]
 
 
 class Bisection:
-    """The search in a model whose sides are laid out like `jumps`, which says which are jumps."""
+    """The search in a model whose sides are laid out like `jumps`, which says which are jumps.
+
+    Attributes:
+        sections: How many equal sections of an arc are searched, each for a crossing of its own.
+    """
 
     def __init__(
-        self, jumps: Bool[np.ndarray, "rows parts"], spacing: Spacing, field: bool, runs: int
+        self,
+        jumps: Bool[np.ndarray, "rows parts"],
+        spacing: Spacing,
+        runs: int,
+        *,
+        field: bool,
+        finest: bool,
     ):
         self.jumps, self.crowding = jumps, max(len(jumps) / _UNCROWDED, 1)
-        self.extra = min(int(self.crowding).bit_length() - 1, 8)
-        close = spacing.tightest < _FEW_STRETCHES * ANGLE / 2 ** (self.extra + _LEVELS)
+        self.sections = 2 if self.crowding > 1 and not field else 1
+        self.span = ANGLE / self.sections
+        self.extra = min(int(self.crowding).bit_length() - 1, 8) - (self.sections - 1)
+        close = spacing.tightest < _FEW_STRETCHES * self.span / 2 ** (self.extra + _LEVELS)
         close = jnp.where(jnp.isnan(spacing.tightest), jumps.size <= _UNCROWDED, close)
         usual = _LEVELS + max((runs // _USUAL_RUNS).bit_length() - 1, 0) // 2
-        self.levels = self.extra + jnp.where(close, _FINE_LEVELS, usual)
+        self.levels = self.extra + jnp.where(close | finest, _FINE_LEVELS, usual)
         if field:
             wanted = jnp.nan_to_num(jnp.log2(ANGLE / _SHARE_OF_SPACING / spacing.tightest))
             self.levels = jnp.clip(wanted, self.levels, self.extra + _FINE_LEVELS).astype(int)
 
     def __call__(
-        self, look: Callable[[Array], End], blank: End, uniforms: Callable[[Array], Array]
+        self,
+        look: Callable[[Array], End],
+        blank: End,
+        uniforms: Callable[[Array], Array],
+        section: Int[Array, ""] | int,
     ) -> Stretch:
-        """`look(t)` runs the model, and `uniforms(level)` draws one number for each part."""
+        """`look(t)` runs the model, and `uniforms(turn)` draws one number for each part."""
 
         def halve(level: Array, stretch: Stretch) -> Stretch:
-            # Levels -2 and -1 only look at the arc's two ends, so that the model is compiled once.
+            # Levels -2 and -1 only look at the two ends, so that the model is compiled once.
             middle = (stretch.low.t + stretch.high.t) / 2
-            new = look(jnp.where(level < 0, (level + 2).astype(middle.dtype) * ANGLE, middle))
+            end = (section + level + 2).astype(middle.dtype) * self.span
+            new = look(jnp.where(level < 0, end, middle))
             new = jax.lax.optimization_barrier(new)  # Or XLA would work it out anew for each use.
-            return self._keep_one_half(stretch, new, level, uniforms(level))
+            u = uniforms(level * self.sections + section)
+            return self._keep_one_half(stretch, new, level, u)
 
-        start = Stretch(blank, blank, jnp.ones_like(blank.t), blank.value)
+        start = Stretch(blank, blank, jnp.ones_like(blank.t), blank.value, blank.value)
         return jax.lax.fori_loop(-2, self.levels, halve, start)
 
     def _keep_one_half(self, stretch: Stretch, new: End, level: Array, u: Array) -> Stretch:
-        (low, high, weight, drift), fine = stretch, level >= self.extra + _LEVELS
+        (low, high, weight, drift, scale), fine = stretch, level >= self.extra + _LEVELS
         differs = [(a.sides != b.sides) & self.jumps for a, b in ((low, new), (new, high))]
         counts = [jnp.sum(rows.astype(u.dtype), axis=0) for rows in differs]
         for_length = _PER_RADIAN * self.crowding**0.5 * (new.t - low.t)
         for_length = jnp.where(level < self.extra + _COARSE_LEVELS, for_length, 0)
-        chance = _chance_of_the_lower_half((low, new, high), counts, for_length)
+        chance, scale = _chance_of_the_lower_half((low, new, high), counts, for_length, scale / 2)
+        scale = jnp.where(level < 0, 0, scale)
 
         # At the fine levels, a switch that changes in both halves is one crossing that rounding
         # has blurred. The search then only closes in on it, and draws nothing.
@@ -128,15 +151,17 @@ class Bisection:
         # there the result is kept from its far end.
         kept = (smooth & fine) | blurred
         new = either(kept, new._replace(valued=far.valued, value=far.value), new)
-        return Stretch(either(left, low, new), either(left, new, high), weight, drift)
+        return Stretch(either(left, low, new), either(left, new, high), weight, drift, scale)
 
 
 def _chance_of_the_lower_half(
-    ends: tuple[End, End, End], counts: list[Array], for_length: Array
-) -> Float[Array, " parts"]:
+    ends: tuple[End, End, End], counts: list[Array], for_length: Array, scale: Array
+) -> tuple[Float[Array, " parts"], Float[Array, "outputs parts"]]:
+    """The chance, and the scale once the halves' gaps are counted in."""
     gaps, odds = [jnp.abs(b.value - a.value) for a, b in itertools.pairwise(ends)], []
     gaps = [jnp.where(count[None] > 0, gap, 0) for count, gap in zip(counts, gaps, strict=True)]
+    scale = jnp.maximum(scale, jnp.maximum(*gaps))
     for count, gap in zip(counts, gaps, strict=True):
-        share = jnp.where(gap > 0, gap / (gaps[0] + gaps[1]), 0).mean(axis=0)
-        odds.append(jnp.sqrt(share) + _PER_SWITCH * jnp.minimum(count, _MOST_SWITCHES) + for_length)
-    return jnp.where(counts[0] + counts[1] > 0, odds[0] / (odds[0] + odds[1]), 0.5)
+        for_gap = jnp.where(gap > 0, gap / scale, 0).mean(axis=0)
+        odds.append(for_gap + _PER_SWITCH * jnp.minimum(count, _MOST_SWITCHES) + for_length)
+    return jnp.where(counts[0] + counts[1] > 0, odds[0] / (odds[0] + odds[1]), 0.5), scale

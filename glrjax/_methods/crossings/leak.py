@@ -48,10 +48,16 @@ _CHOICES = 65  # The stream of a sample's extra noise that picks the halves.
 
 
 class Field(NamedTuple):
-    """How far a field moves a run's inputs, at any point of it; and which, if only some."""
+    """
+    Attributes:
+        shift: How far the field moves a run's inputs, at any point of the run.
+        inputs: Which inputs it moves, if only some.
+        precise: Whether its own error may be so small that the search must be at its finest.
+    """
 
     shift: Callable[[Sample, Point, Direction], Point]
     inputs: Sequence[int] = ()
+    precise: bool = False
 
 
 def leak_term(
@@ -65,14 +71,26 @@ def leak_term(
     jumps = np.where((rows >= 0) & (rows < sides.count), rows, -1)  # The others are discrete draws.
     rank = np.argsort(np.argsort(sides.order, kind="stable")).astype(np.int32)[rows]
     order, unsigned = sides.order[rows], ~sides.signed[rows] & (jumps >= 0)
-    bisection = Bisection(jumps >= 0, spacing, field is not None, model.runs)
+    finest = field is not None and field.precise
+    bisection = Bisection(jumps >= 0, spacing, model.runs, field=field is not None, finest=finest)
     clearance = jnp.clip(_BLURS * spacing.blur, CLEARANCE, _MOST_CLEARANCE)
     moved = np.isin(np.arange(len(sides.continuous)), field.inputs if field else [])
     families = Families(sides.continuous, moved & sides.continuous)
 
     def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
         arc = Arc.of(sample, families.turning(sample), parts.owners)
-        discrete, (direction,) = model.split(params, sample)[1], directions
+        crossing = functools.partial(one_crossing, sample, arc, *directions)
+        if bisection.sections == 1:
+            result, undefined = crossing(0)
+            return result, {NOT_FINITE: undefined}
+        results, undefined = jax.lax.map(crossing, jnp.arange(bisection.sections))
+        return results.sum(axis=0), {NOT_FINITE: undefined.any()}
+
+    def one_crossing(
+        sample: Sample, arc: Arc, direction: Direction, section: Array | int
+    ) -> tuple[Float[Array, " outputs"], Array]:
+        """The estimate for one section of the arc, and whether it met a NaN."""
+        discrete = model.split(params, sample)[1]
 
         def look(t: Array) -> End:
             return End(t, t, *sides.by_part(params, arc.point(t), discrete))
@@ -80,7 +98,7 @@ def leak_term(
         times, values = jnp.zeros(parts.count), jnp.zeros((model.program.size, parts.count))
         blank = End(times, times, values, jnp.zeros(rows.shape, sides.dtype))
         uniforms = functools.partial(sample.uniforms, (parts.count,), _CHOICES)
-        low, high, weight, drift = bisection(look, blank, uniforms)
+        low, high, weight, drift, _ = bisection(look, blank, uniforms, section)
 
         # Every row that differs follows from the first, which is the switch that was crossed. Its
         # signal may be flat at zero on one side, so it is differentiated on the other.
@@ -131,7 +149,7 @@ def leak_term(
         gap = (high.value - low.value - drift * (high.valued - low.valued)[None]) * upwards[None]
         factor = math.sqrt(math.pi / 2) / ANGLE * weight / length
         result = jnp.sum(jnp.where(usable, rate, 0)[None] * (factor[None] * gap), axis=1)
-        return result, {NOT_FINITE: undefined | ~jnp.isfinite(gap).all()}
+        return result, undefined | ~jnp.isfinite(gap).all()
 
     return term
 

@@ -21,6 +21,11 @@ _NEAR = 2  # Further along an arc than this, Newton's distance says little.
 # Theta is moved by this share of itself, or by less if that would move a jump by more than this
 # many standard deviations. The error bar is widened by about twice that share.
 _NUDGE = 1e-3
+_LEAST_APART = 1e-6  # What two parted jumps are then taken to be, so that the search is its finest.
+
+# Two jumps coincide if their distances agree to so many roundings, and they need to be parted if
+# their speeds differ by more than this share, which rounding does not explain.
+_ROUNDINGS, _OTHER_SPEED = 8, 0.01
 
 Table = Float[Array, "runs jumps"]
 
@@ -56,8 +61,8 @@ def parted(spacing: Spacing) -> Spacing:
         return spacing
     return spacing._replace(
         blur=spacing.blur + jnp.where(spacing.distinct, 0, 2 * _NUDGE),
-        closest=jnp.where(spacing.distinct, spacing.closest, 1e-6),
-        tightest=jnp.where(spacing.distinct, spacing.tightest, 1e-6),
+        closest=jnp.where(spacing.distinct, spacing.closest, _LEAST_APART),
+        tightest=jnp.where(spacing.distinct, spacing.tightest, _LEAST_APART),
     )
 
 
@@ -73,8 +78,8 @@ def _nudge(distances: Table, speeds: Table) -> Float[Array, ""]:
         jnp.abs(a[:, :, None] - b[:, None, :])
         for a, b in zip((distances, speeds), others, strict=True)
     )
-    meet = apart <= 8 * jnp.finfo(apart.dtype).eps
-    meet &= parting > 0.01 * jnp.abs(speeds)[:, :, None]
+    meet = apart <= _ROUNDINGS * jnp.finfo(apart.dtype).eps
+    meet &= parting > _OTHER_SPEED * jnp.abs(speeds)[:, :, None]
     twice = jnp.any(jnp.sum(meet.astype(apart.dtype), axis=0) >= 2)  # Once may be chance.
 
     moving = near & (speeds != 0)

@@ -55,11 +55,17 @@ def _off_whole(sides: Sides, signals: Float[Array, " switches"]) -> Float[Array,
     return signals - jnp.where(sides.periodic[: sides.count], wholes, 0)
 
 
-def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> tuple[Faults, Spacing]:
-    """The faults that the pilot's runs show, and the spacing of the jumps in them."""
+def witness(
+    model: Model, sides: Sides, params: Params, pilot: Sample, *, search: bool
+) -> tuple[Faults, Spacing]:
+    """The faults that the pilot's runs show, and the spacing of the jumps in them.
 
+    Without `search` only the spacing is measured, at a tenth of the cost.
+    """
     jumps = np.flatnonzero(sides.jumps[: sides.count])
     may_part = len(jumps) > 1 and bool(params["theta"])
+    if not (search or may_part):
+        return {}, Spacing()
 
     def follow(run: tuple[Sample, Array]) -> tuple:
         sample, number = run
@@ -68,10 +74,14 @@ def witness(model: Model, sides: Sides, params: Params, pilot: Sample) -> tuple[
         def look(t: Array) -> tuple:
             return sides.everything(params, arc.point(t), discrete)
 
-        def signals(params: Params) -> Array:
-            return _off_whole(sides, sides.signals(params, arc.start, discrete))
+        def signals(params: Params, z: Array = arc.start) -> Array:
+            return _off_whole(sides, sides.signals(params, z, discrete))
 
-        hidden, blur, distances = _Search(sides, look, model.program.size, number).verdict()
+        if search:
+            hidden, blur, distances = _Search(sides, look, model.program.size, number).verdict()
+        else:
+            values, slopes = along(signals, params, {}, (arc.start, arc.moving(arc.heading)))
+            hidden, blur, distances = jnp.asarray(False), jnp.zeros(()), -values / slopes
         if not may_part:
             return hidden, blur, take_rows(distances, jumps), None
         values, rates = along(signals, params, parting_direction(model, params))

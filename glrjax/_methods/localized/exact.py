@@ -5,11 +5,11 @@ import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ..._errors import Faults
 from ..._switches import Params, Point, Program
-from ..base import Direction, Estimator, Spacing, Wrt, along, first, typical
+from ..base import Direction, Estimator, Spacing, Wrt, along, first, only_if, typical
 from ..crossings.leak import CLEARANCE, Field, leak_term
 from ..model import Model, Sample
 from ..transport import Holder, Move, Run, transport
@@ -25,7 +25,7 @@ class Exact:
             that run side by side, closer than the square root of the precision, cannot be told
             apart by its solve.
         least_gap: If it `leaks` and two jumps run closer than this, the field is switched off.
-        strength: The factor on the field that does so.
+        on: Whether it has been left on.
     """
 
     model: Model
@@ -35,7 +35,7 @@ class Exact:
     baseline: bool
     leaks: bool = False
     least_gap: float = 0.0
-    strength: Array | None = None
+    on: Bool[Array, ""] | bool = True
 
     @functools.cached_property
     def _control(self) -> Program | None:
@@ -62,10 +62,9 @@ class Exact:
             return self._estimator(params, tuned, faults, Spacing())._replace(resolution=resolution)
 
         def adapted(spacing: Spacing) -> Estimator:
-            apart = jnp.asarray((spacing.closest > self.least_gap) & spacing.distinct, float)
-            damped = dataclasses.replace(self, strength=apart)
-            estimator = damped._estimator(params, tuned, faults, spacing)
-            return estimator._replace(resolution=CLEARANCE * apart)
+            on = jnp.asarray((spacing.closest > self.least_gap) & spacing.distinct)
+            estimator = dataclasses.replace(self, on=on)._estimator(params, tuned, faults, spacing)
+            return estimator._replace(resolution=jnp.where(on, CLEARANCE, 0))
 
         return self._estimator(params, tuned, faults, Spacing())._replace(adapted=adapted)
 
@@ -79,20 +78,18 @@ class Exact:
 
         derive, model = functools.partial(self._derive, params), self.model
         sides = model.program.sides(scoring=False) if self.leaks else None
-        # In few dimensions Sobol points leave so little error that the search must be its finest.
-        spacing = spacing._replace(tightest=jnp.zeros(()))
+        field = Field(shift, precise=True)  # In few dimensions, Sobol points leave little error.
         return Estimator(
             functools.partial(derive, mixture=tuned),
             faults,
             functools.partial(derive, mixture=WeightOnly(tuned.width)),
-            leak_term(model, sides, params, Field(shift), spacing) if sides else None,
+            leak_term(model, sides, params, field, spacing) if sides else None,
         )
 
     def _move(self, order: int, params: Params, z: Point, direction: Direction, run: Run) -> Move:
         if (holder := self.holders[order]) is None:
             return Move(None, jnp.zeros(()), {})
-        move = holder(params, z, direction, run)
-        return move if self.strength is None else move.times(self.strength)
+        return holder(params, z, only_if(self.on, direction), run)
 
     def _run(self, params: Params, sample: Sample, order: int, width: Array) -> Run:
         return Run(

@@ -186,6 +186,22 @@ class Staging:
         sites, which = self._row_sites
         return self.held & np.array([site.op in primitives.ORDERINGS for site in sites])[which]
 
+    @property
+    def may_leak(self) -> bool:
+        """Not if every jump is held, alone, by noise that is added to it and so cannot stall."""
+        assert self.blocks is not None
+        stepwise, held = self.stepwise, {self.stepwise.sites[k]: k for k in self.lags}
+
+        def always_held(site: Site, k: int | None) -> bool:
+            if k is None or site.size != stepwise.stages * len(stepwise.last_rows[k]):
+                return False
+            return stepwise.is_additive(k)
+
+        rows = self.blocks.rows
+        alone = rows.shape == (1, len(self.held)) and (rows >= 0).all() and self.held.all()
+        jumps = [(site, held.get(index)) for index, site in enumerate(self.sites) if site.jumps]
+        return not (alone and all(always_held(*pair) for pair in jumps))
+
     def pooled(self, values: Float[Array, "rows blocks"]) -> Float[Array, "rows blocks"]:
         """Sums over the rows of one site in one block, which may trade places at a switch."""
         assert self.blocks is not None
