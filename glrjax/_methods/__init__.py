@@ -17,7 +17,7 @@ from .baselines import FiniteDifference, Pathwise
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
-from .crossings.spacing import parted
+from .crossings.spacing import misplacement, parted
 from .crossings.witness import witness
 from .glr.glr import GLR
 from .glr.pushout import PushOut
@@ -52,6 +52,7 @@ __all__ = [
     "along",
     "first",
     "flatten",
+    "misplacement",
     "over",
     "tail_index",
     "parted",

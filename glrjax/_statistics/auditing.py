@@ -18,6 +18,7 @@ from .._methods import (
     Wrt,
     along,
     first,
+    misplacement,
     parted,
     typical,
     witness,
@@ -98,7 +99,7 @@ class Audit:
         A jump that is misplaced by a small part of a standard deviation has a density that is off
         by about that share of itself.
         """
-        extra = (self._spacing.blur + 4 * self._confusion(estimator)) * jnp.abs(mean.value)
+        extra = (misplacement(self._spacing) + 4 * self._confusion(estimator)) * jnp.abs(mean.value)
         own = mean.deviations[0]
         return Noisy(
             mean.value, mean.deviations.at[0].set(jnp.where(own < 0, -1, 1) * jnp.hypot(own, extra))

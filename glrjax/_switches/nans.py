@@ -2,7 +2,8 @@
 
 In `where(y > 0, sqrt(y), 0)`, reverse mode sends a zero into the branch that is not taken, and
 multiplies it by that branch's slope, which is NaN. In `sqrt(maximum(v, 0))` a zero tangent meets an
-infinite slope. Both should give zero, and here they are made to.
+infinite slope. And where an event that never happens has the time infinity, `exp(-rate * time)` has
+a zero slope times an infinite one. All should give zero, and here they are made to.
 """
 
 import functools
@@ -11,14 +12,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
-from .._graph import Block, Flow, Graph, Node, Var, primitives, scans
+from .._graph import Block, Flow, Graph, Node, Var, primitives, scans, walk
 from .._inputs import smooth
 
 _LINEAR = {"add", "add_any", "convert_element_type", "copy", "neg", "select_n", "sub"}
 _ROOTS = ("cbrt", "pow", "sqrt")
+_POLES = ("div", "integer_pow", "log", "log1p", "log2", "pow", "rsqrt")
+_FLAT = primitives.STEPS | primitives.EXTREMES | {"clamp", "max", "min"}
 
 # A derivative above this has come from the slope that stands in for infinity.
 TOO_STEEP = 1e13
@@ -27,9 +31,9 @@ _STEEP = 2.0**58
 
 def guard_derivatives(graph: Graph, moving: set[Var]) -> bool:
     """Rewrite the operations on `moving` values that need it. Returns whether any is a root."""
-    any_root = False
+    any_root, infinite = False, _maybe_infinite(graph)
     for block in [graph.block, *(loop.body for loop in scans(graph.block))]:
-        exposed = _between_a_nan_and_a_choice(block)
+        exposed = _between_a_nan_and_a_choice(block) | infinite
         for node in block:
             if not isinstance(node, Node) or node.quiet or moving.isdisjoint(node.inputs):
                 continue
@@ -53,6 +57,28 @@ def is_partial(node: Node) -> bool:
     operands = node.inputs[1:] if node.op == "div" else node.inputs
     varies = any(var.constant is None for var in operands)
     return node.op in primitives.PARTIAL and varies and node.outputs[0].is_float
+
+
+def _maybe_infinite(graph: Graph) -> set[Var]:
+    """What follows from an infinite constant, or from a pole that runs may land on exactly.
+
+    They can do so only if its operand rests on one value, as a count or a maximum does.
+    """
+    flow, nodes = Flow(graph.block), [node for node, _ in walk(graph.block) if not node.quiet]
+    resting = flow.after(
+        var
+        for node in nodes
+        for var in node.outputs
+        if node.op in _FLAT or (node.op != "iota" and not var.is_float)
+    )
+    poles = [
+        node.outputs[0]
+        for node in nodes
+        if node.op in _POLES and is_partial(node) and node.inputs[node.op == "div"] in resting
+    ]
+    used = (var for node in [*nodes, *scans(graph.block)] for var in node.inputs if var.is_float)
+    written = [v for v in used if isinstance(v.constant, np.ndarray) and np.isinf(v.constant).any()]
+    return flow.after([*poles, *written], smoothly=True)
 
 
 def _between_a_nan_and_a_choice(block: Block) -> set[Var]:

@@ -1,10 +1,12 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import glrjax as glr
+from experiments.models.numerics import gauss_grid
 from tests import models
 from tests.models import KEY, assert_close, slope
 
@@ -97,3 +99,48 @@ def test_a_leak_through_inputs_that_the_field_leaves_alone():
     found = slope(fn, glr.Normal(shape=(20, 2)), -0.3, n_samples=2**18)
     noisy = integrate.quad(lambda before: PDF(before) * PDF(-0.3, before, before), 0, 10)[0]
     assert_close(found, -PDF(-0.3, 1) - 19 * (PDF(-0.3) + noisy), 0.1)
+
+
+def looks(t, key):
+    """How many of four looks a sequential trial takes, if it stops outside the limits t[1:]."""
+
+    def look(state):
+        count, total, _ = state
+        total += t[0] + jax.random.normal(jax.random.fold_in(key, count))
+        score = total / jnp.sqrt(count + 1.0)
+        return count + 1, total, jnp.where(score > t[2], 1, jnp.where(score < t[1], 2, 0))
+
+    return lax.while_loop(lambda state: (state[0] < 4) & (state[2] == 0), look, (0, 0.0, 0))[0]
+
+
+def mean_looks(drift, low, high):
+    """By carrying the density of the trials that go on from one Gauss grid to the next."""
+    totals, masses, mean = np.zeros(1), np.ones(1), 1
+    for scale in np.sqrt([1, 2, 3]):
+        nodes, weights = gauss_grid(low * scale, high * scale, 32)
+        totals, masses = nodes, PDF(nodes[:, None], totals + drift) @ masses * weights
+        mean += masses.sum()
+    return mean
+
+
+@slow
+def test_a_comparison_that_rounds_otherwise_than_its_signal():
+    """XLA fuses the score's product into the signal's subtraction, but not into the comparison."""
+    theta = np.array([0.6, 0.0, 2.0])
+    truth = optimize.approx_fprime(theta, lambda t: mean_looks(*t))
+    assert_close(slope(looks, theta=jnp.asarray(theta)), truth, 0.003)
+
+
+@slow
+def test_a_division_by_zero_after_the_crossing():
+    """Two cables share a load. Once both have failed, each would have to bear an infinite one."""
+
+    def holding(load, strength):
+        def step(holds, _):
+            return holds & (strength > 2 * load / holds.sum()), None
+
+        return lax.scan(step, jnp.ones(2, bool), length=3)[0].sum()
+
+    # The mean is 2 exp(-2 load) + 2 (1 - exp(-load)) exp(-2 load).
+    found = slope(holding, glr.Exponential(shape=2), **CROSSINGS)
+    assert_close(found, 6 * np.exp(-0.9) - 8 * np.exp(-0.6), 0.02)

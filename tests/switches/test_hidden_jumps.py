@@ -74,6 +74,7 @@ def through_decompositions(t, z):
     [
         (lambda t, z: jnp.where(z[0] > t, (z[0] - t) ** 1.5, 0.0), -0.43828),
         (lambda t, z: jnp.sqrt(jnp.maximum(z[0], 0)) * (z[1] > t), -0.41109 * PDF(0.3)),
+        (lambda t, z: jnp.exp(-t * jnp.where(z[0] > 0, 1.0, jnp.inf)), -np.exp(-0.3) / 2),
         pytest.param(
             lambda t, z: special.gammainc(jnp.exp(z[0] - t), 1.0) < 1 - np.exp(-1),
             -PDF(0.3),

@@ -49,6 +49,11 @@ _FEW_STRETCHES = 4
 # comes within this share.
 _SHARE_OF_SPACING = 2.0**-7
 
+# XLA may round a comparison and its signal differently. The rows that follow from the comparison
+# then change a hair away from its own, and a search of more than so many levels can end between the
+# two. It therefore reads its last sides again, some roundings and some of the model's blurs apart.
+_BLUNT_LEVELS, _ROUNDINGS, _BLURS = 13, 16, 4
+
 
 class End(NamedTuple):
     """The sides at time `t`, and the result at a time `valued` with no switch in between."""
@@ -101,6 +106,7 @@ class Bisection:
         if field:
             wanted = jnp.nan_to_num(jnp.log2(ANGLE / _SHARE_OF_SPACING / spacing.tightest))
             self.levels = jnp.clip(wanted, self.levels, self.extra + _FINE_LEVELS).astype(int)
+        self.margin = _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps + _BLURS * spacing.blur
 
     def __call__(
         self,
@@ -112,16 +118,20 @@ class Bisection:
         """`look(t)` runs the model, and `uniforms(turn)` draws one number for each part."""
 
         def halve(level: Array, stretch: Stretch) -> Stretch:
-            # Levels -2 and -1 only look at the two ends, so that the model is compiled once.
-            middle = (stretch.low.t + stretch.high.t) / 2
-            end = (section + level + 2).astype(middle.dtype) * self.span
-            new = look(jnp.where(level < 0, end, middle))
+            # So that the model is compiled once, the loop also does what is no halving. Levels -2
+            # and -1 look at the section's ends, and the two after the last look beside the result.
+            low, high = stretch.low.t, stretch.high.t
+            end = (section + level + 2).astype(low.dtype) * self.span
+            beside = jnp.where(level == self.levels, low - self.margin, high + self.margin)
+            t = jnp.where(level < self.levels, (low + high) / 2, beside)
+            new = look(jnp.where(level < 0, end, t))
             new = jax.lax.optimization_barrier(new)  # Or XLA would work it out anew for each use.
             u = uniforms(level * self.sections + section)
             return self._keep_one_half(stretch, new, level, u)
 
         start = Stretch(blank, blank, jnp.ones_like(blank.t), blank.value, blank.value)
-        return jax.lax.fori_loop(-2, self.levels, halve, start)
+        turns = self.levels + 2 * (self.levels > self.extra + _BLUNT_LEVELS)
+        return jax.lax.fori_loop(-2, turns, halve, start)
 
     def _keep_one_half(self, stretch: Stretch, new: End, level: Array, u: Array) -> Stretch:
         (low, high, weight, drift, scale), fine = stretch, level >= self.extra + _LEVELS
@@ -136,11 +146,12 @@ class Bisection:
         # has blurred. The search then only closes in on it, and draws nothing.
         blurred = fine & jnp.any(differs[0] & differs[1], axis=0)
         chance = jnp.where(blurred, counts[0] >= counts[1], chance)
-        left = jnp.where(level < 0, level == -1, u < chance)
+        halves = (level >= 0) & (level < self.levels)
+        left = jnp.where(halves, u < chance, (level == -1) | (level > self.levels))
         left, chance, counts, blurred = jax.lax.optimization_barrier(
             (left, chance, counts, blurred)
         )
-        weight /= jnp.where(level < 0, 1, jnp.where(left, chance, 1 - chance))
+        weight /= jnp.where(halves, jnp.where(left, chance, 1 - chance), 1)
 
         # If the half that is given up has no switch, the result's slope in it is the drift, which
         # would otherwise be taken for a part of the jump.
@@ -149,7 +160,7 @@ class Bisection:
         drift = jnp.where(smooth & ~fine, (far.value - new.value) / (far.t - new.t), drift)
         # At the fine levels rounding may put the jump just beside its switch, in that half. So
         # there the result is kept from its far end.
-        kept = (smooth & fine) | blurred
+        kept = (smooth & fine) | blurred | (level >= self.levels)
         new = either(kept, new._replace(valued=far.valued, value=far.value), new)
         return Stretch(either(left, low, new), either(left, new, high), weight, drift, scale)
 

@@ -105,8 +105,8 @@ def leak_term(
         earliest = jnp.min(jnp.where(low.sides != high.sides, rank, len(sides.order)), axis=0)
         crossed = (rank == earliest[None]) & (jumps >= 0)
         beyond = jnp.any(crossed & (low.sides == 0), axis=0)
-        end = either(beyond, high, low)
-        t = end.t + jnp.clip(end.valued - end.t, -CLEARANCE, CLEARANCE)
+        end, outwards = either(beyond, high, low), jnp.where(beyond, 1, -1)
+        t = end.t + outwards * jnp.clip(outwards * (end.valued - end.t), 0, CLEARANCE)
         point = arc.point(t)
 
         # A value that passes two close entries of a table changes both its rows, though one of
@@ -120,10 +120,10 @@ def leak_term(
             return jnp.where(chosen, signals, 0).sum(axis=0), jnp.isnan(signals).any()
 
         # Each part's gradient is divided by its largest element, so that no square overflows.
-        rate, gradient, undefined = _slopes(signal, params, point, direction, parts.count)
+        rate, gradient, undefined, lost = _slopes(signal, params, point, direction, parts.count)
         normal = blocks.gather(jnp.where(sides.continuous, gradient, 0))
         size = jnp.max(jnp.abs(normal), axis=0)
-        undefined |= jnp.any(jnp.any(crossed, axis=0) & jnp.isnan(normal).any(axis=0))
+        undefined |= jnp.any(jnp.any(crossed, axis=0) & (jnp.isnan(normal).any(axis=0) | lost))
         usable = (size > 0) & jnp.isfinite(size)
         size = jnp.where(usable, size, 1)
         normal, rate = jnp.where(usable[None], normal / size[None], 1), rate / size
@@ -162,8 +162,11 @@ def _nearest(signals: Float[Array, "rows parts"], among: Array, otherwise: Array
 
 def _slopes(
     signal: Callable, params: Params, point: Point, direction: Direction, parts: int
-) -> tuple[Float[Array, " parts"], Point, Array]:
-    """Each signal's derivative along the direction, the gradient of their sum, and their flag."""
+) -> tuple[Float[Array, " parts"], Point, Array, Array | bool]:
+    """Each signal's derivative along the direction, the gradient of their sum, and their flag.
+
+    The last result says whether a slope in the parameters is not finite, and has been left out.
+    """
 
     def total(moving: Params, z: Point) -> tuple[Array, Array]:
         signals, flag = signal(params | moving, z)
@@ -171,9 +174,10 @@ def _slopes(
 
     if parts > 1 or sum(leaf.size for leaf in jax.tree.leaves(direction)) > _SHORT_GRADIENT:
         rate = along(lambda p: signal(p, point)[0], params, direction)[1]
-        return rate, *jax.grad(total, 1, has_aux=True)({}, point)
+        return rate, *jax.grad(total, 1, has_aux=True)({}, point), False
     moving = {name: params[name] for name in direction}
     (slopes, normal), flag = jax.grad(total, (0, 1), has_aux=True)(moving, point)
     pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(direction), strict=True)
     terms = (jnp.sum(jnp.where(jnp.isfinite(a), a, 0) * b).astype(float) for a, b in pairs)
-    return sum(terms, jnp.zeros(1)), normal, flag
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)])
+    return sum(terms, jnp.zeros(1)), normal, flag, ~finite.all()

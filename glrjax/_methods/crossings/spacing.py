@@ -60,10 +60,14 @@ def parted(spacing: Spacing) -> Spacing:
     if spacing.nudge is None:
         return spacing
     return spacing._replace(
-        blur=spacing.blur + jnp.where(spacing.distinct, 0, 2 * _NUDGE),
         closest=jnp.where(spacing.distinct, spacing.closest, _LEAST_APART),
         tightest=jnp.where(spacing.distinct, spacing.tightest, _LEAST_APART),
     )
+
+
+def misplacement(spacing: Spacing) -> Float[Array, ""]:
+    """How far from its true place a jump may be taken, through rounding or a nudge."""
+    return spacing.blur + jnp.where(spacing.distinct, 0, 2 * _NUDGE)
 
 
 def _nudge(distances: Table, speeds: Table) -> Float[Array, ""]:
