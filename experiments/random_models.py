@@ -18,7 +18,7 @@ from jax import Array
 
 import glrjax as glr
 
-from .models.random_models import RandomModel, plain_draw, random_model
+from .models.random_models import STEPS, RandomModel, plain_draw, random_model
 
 STRATA = 16
 PLAIN_RUNS = 2**14  # In one call of the plain simulation. The ends get `STRATA` such calls.
@@ -67,12 +67,14 @@ def _secant(model: RandomModel) -> Callable[[float, float, Array], Array]:
     return secant
 
 
-def compare(seed: int, n_samples: int = 2**12, **options: Any) -> Comparison:
+def compare(
+    seed: int, n_samples: int = 2**12, steps: tuple[int, int] = STEPS, **options: Any
+) -> Comparison:
     """One model's gradient against the oracle, with `n_samples` at each of 16 thetas.
 
     `options`, such as `method`, go to `glr.expectation`. A refusal or a crash is raised.
     """
-    model = random_model(seed)
+    model = random_model(seed, steps)
     low, high = model.interval
     our_keys, end_keys, bump_keys = jax.random.split(jax.random.key(seed), (3, STRATA))
     shares = (np.arange(STRATA) + np.random.default_rng([seed, 1]).random(STRATA)) / STRATA
@@ -105,13 +107,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     add = parser.add_argument
     add("--seeds", type=int, nargs=2, default=(0, 500), metavar=("A", "B"), help="A up to B - 1")
     add("--samples", type=int, default=2**12, help="at each of 16 thetas; default: 4096")
+    add("--steps", type=int, nargs=2, default=STEPS, metavar=("A", "B"), help="default: 4 to 16")
     options = parser.parse_args(argv)
     seeds, sloping = range(*options.seeds), []
     faults: dict[str, list[int]] = {"crashed": [], "refused": [], "biased or without an error": []}
     for seed in seeds:
         start = time.perf_counter()
         try:
-            found = compare(seed, options.samples)
+            found = compare(seed, options.samples, options.steps)
         except Exception as error:  # Finding these is the purpose, so the study goes on.
             fault = "refused" if isinstance(error, glr.ModelError) else "crashed"
             faults[fault].append(seed)
@@ -126,7 +129,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"true {found.truth:+.4f} ± {found.truth_error:.4f}  "
                 f"variance / bump's {found.variance_ratio:<8.2g}"
             )
-        seconds, parts = time.perf_counter() - start, random_model(seed).fn.__doc__
+        seconds, parts = time.perf_counter() - start, random_model(seed, options.steps).fn.__doc__
         print(f"{seed:>4}  {result} {seconds:3.0f} s  {parts}", flush=True)
         jax.clear_caches()
 

@@ -22,6 +22,8 @@ from jax import Array, lax
 
 import glrjax as glr
 
+STEPS = 4, 16  # The least and the most steps of a loop.
+
 
 class Law(NamedTuple):
     draw: Callable[..., Array]  # The same law in `jax.random`.
@@ -57,9 +59,9 @@ class State(NamedTuple):
 class Choices:
     """The generator of a model's random choices, and the sizes that are settled first."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, steps: tuple[int, int]) -> None:
         self.generator = np.random.default_rng(seed)
-        self.steps, self.levels = self.integer(4, 16), self.integer(1, 3)
+        self.steps, self.levels = self.integer(*steps), self.integer(1, 3)
         low = self.number(0.5, 1.0)
         self.interval = low, low + self.number(0.3, 0.6)
 
@@ -287,9 +289,9 @@ def _fori_loop(step: Step, start: State, noise: Array) -> tuple[State, Array]:
 LOOPS = {"scan": _scan, "fori_loop": _fori_loop}
 
 
-def random_model(seed: int) -> RandomModel:
+def random_model(seed: int, steps: tuple[int, int] = STEPS) -> RandomModel:
     """`(fn, inputs, (low, high))`: a bounded `fn(theta, x)`, for a scalar theta in that range."""
-    choose = Choices(seed)
+    choose = Choices(seed, steps)
     kinds = [choose.one_of(LAWS) for _ in range(choose.integer(1, 3))]
     move, loop = _move(choose, len(kinds)), choose.one_of(LOOPS)
     names = [choose.one_of(STATEMENTS) for _ in range(choose.integer(2, 4))]
