@@ -12,18 +12,11 @@ import glrjax as glr
 from glrjax import plot
 
 from . import support
+from .models.networks import ELEVEN_LINK_INTERVALS as INTERVALS
 from .models.networks import eleven_links, weibull_links
 from .support import Found, Job, Report, Size, plain, titled, under, value_on
 
 CUTS = [(10, 11), (1, 2, 3), (3, 4, 5, 6)]
-# The 2.5th and 97.5th percentiles, by shape.
-INTERVALS = {
-    0.5: (2.66, 46.1),
-    1: (2.64, 10.53),
-    1.5: (2.77, 7.15),
-    2: (2.89, 6.04),
-    3: (3.09, 5.2),
-}
 PUBLISHED = {
     "scaling": [2.28e-7, 9.08e-7, 1.73e-6, 2.62e-6, 4.48e-6],
     "cut (10, 11)": [None, 4.31e-6, 1.65e-3, 7.57e-5, 2.43e-5],

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.models import credit, networks, operations, options, simulators, small
+from experiments.models import credit, networks, operations, options, portfolio, simulators, small
 from experiments.models.random_models import plain_draw, random_model
 from tests.models import KEY
 
@@ -63,6 +63,21 @@ def test_network(z, cdf, density):
 )
 def test_queue(z, figures):
     assert_rounds_to(list(operations.queue_truth(z).values()), figures, 1e-4)
+
+
+@pytest.mark.parametrize("shape, ends", networks.ELEVEN_LINK_INTERVALS.items())
+def test_eleven_links(shape, ends):
+    assert_rounds_to(networks.eleven_link_cdf(shape, ends), [0.025, 0.975], 0.0014)
+
+
+def test_portfolio():
+    least = [portfolio.least(factor) for _, factor in portfolio.RISKS.values()]
+    assert_rounds_to(least, [0.037656, 0.058810], 1e-6)
+
+
+def test_slopes_in_a_shape():
+    found = small.gamma_cdf_slope(2.5, 2.0), small.beta_cdf_slope(2.0, 3.0, 0.4)
+    assert_rounds_to(found, [-0.274551, -0.240869], 1e-6)
 
 
 def test_control_chart():

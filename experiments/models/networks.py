@@ -77,11 +77,26 @@ def network_quantile(level: float) -> tuple[float, float]:
 
 PATHS = [(1, 4, 10), (1, 4, 8, 11), (2, 5, 10), (2, 5, 8, 11), (2, 6, 9, 11), (3, 7, 9, 11)]
 
+# For each shape of the links' law, the points at which `eleven_link_cdf` is 0.025 and 0.975.
+ELEVEN_LINK_INTERVALS = {
+    0.5: (2.66, 46.1),
+    1: (2.64, 10.53),
+    1.5: (2.77, 7.15),
+    2: (2.89, 6.04),
+    3: (3.09, 5.2),
+}
+
 
 def weibull_links(shape: Any) -> glr.Weibull:
     return glr.Weibull(1.0, shape, shape=11)
 
 
-def eleven_links(theta: Any, y: Array) -> Array:
-    """Puchhammer and L'Ecuyer's network. It has no true density here: it compares variances."""
-    return jnp.max(jnp.stack([sum(y[link - 1] for link in path) for path in PATHS]))
+def eleven_links(theta: Any, y: Any, xp: Any = jnp) -> Any:
+    """Puchhammer and L'Ecuyer's network. `xp` is `jax.numpy` or `numpy`."""
+    return xp.max(xp.stack([sum(y[link - 1] for link in path) for path in PATHS]), axis=0)
+
+
+def eleven_link_cdf(shape: float, points: Any) -> np.ndarray:
+    """By plain simulation in NumPy, with a standard error of at most 0.001."""
+    links = np.random.default_rng(0).weibull(shape, (11, 2**18))
+    return np.mean(eleven_links(None, links, np)[:, None] <= np.asarray(points), axis=0)

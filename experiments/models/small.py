@@ -10,7 +10,7 @@ from scipy import integrate, optimize, special, stats
 
 import glrjax as glr
 
-from .numerics import normal_pdf
+from .numerics import normal_pdf, slope
 
 PAIR = glr.Uniform(shape=2)
 
@@ -65,6 +65,16 @@ def below_its_rate(theta: Array, x: Array) -> Array:
 
 def below_its_rate_slope(theta: Any) -> Any:
     return 2 * theta * np.exp(-(theta**2))
+
+
+def gamma_cdf_slope(a: float, x: float) -> float:
+    """The derivative of the gamma distribution function in its shape."""
+    return slope(lambda a: special.gammainc(a, x), a)
+
+
+def beta_cdf_slope(a: float, b: float, x: float) -> float:
+    """The derivative of the beta distribution function in its first shape."""
+    return slope(lambda a: special.betainc(a, b, x), a)
 
 
 class ConditionalMean(NamedTuple):

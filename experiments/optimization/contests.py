@@ -11,7 +11,7 @@ from jax import Array
 from scipy import optimize
 from scipy.special import ndtr
 
-from . import portfolios
+from ..models import portfolio
 
 
 class Contest(NamedTuple):
@@ -31,16 +31,16 @@ class Contest(NamedTuple):
 
 
 def smooth() -> Contest:
-    root = np.linalg.cholesky(portfolios.COVARIANCE)
+    root = np.linalg.cholesky(portfolio.COVARIANCE)
     return Contest(
         "Smooth: VaR of 3 assets",
-        lambda weights, z: -weights @ portfolios.MEANS - (weights @ root) @ z,
+        lambda weights, z: -weights @ portfolio.MEANS - (weights @ root) @ z,
         3,
-        portfolios.LEVEL,
+        portfolio.LEVEL,
         np.full(3, 1 / 3),
         optax.projections.projection_simplex,
-        lambda weights: float(portfolios.exact(weights, portfolios.Z)),
-        portfolios.least(portfolios.Z),
+        lambda weights: float(portfolio.exact(weights, portfolio.Z)),
+        portfolio.least(portfolio.Z),
     )
 
 
@@ -79,11 +79,11 @@ def wide() -> Contest:
 
     def exact(weights: np.ndarray) -> float:
         deviation = np.hypot(np.linalg.norm(weights * own), weights @ betas)
-        return float(portfolios.Z * deviation - weights @ means)
+        return float(portfolio.Z * deviation - weights @ means)
 
     start, whole = np.full(100, 0.01), {"type": "eq", "fun": lambda weights: weights.sum() - 1}
     least = optimize.minimize(
         exact, start, method="SLSQP", constraints=whole, tol=1e-12, options={"maxiter": 1000}
     ).fun
     title = "100 parameters: VaR of 100 assets"
-    return Contest(title, loss, 101, portfolios.LEVEL, start, project, exact, least)
+    return Contest(title, loss, 101, portfolio.LEVEL, start, project, exact, least)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._graph import Block, Loops, Node, Scan, Var, pruned, take
+from .._graph import Block, Loops, Node, Scan, Var, primitives, pruned, take
 from .decisions import Decision
 from .editing import Editor, Signal
 from .parts import Parts, find_parts
@@ -97,11 +97,19 @@ def _joined(arrays: Sequence[Any], dtype: Any) -> Array:
 
 
 def _side(editor: Editor, signal: Signal) -> Var:
+    if signal.node.op in primitives.ORDERINGS:
+        # XLA may fuse a product into the signal's subtraction, which then changes its sign a
+        # rounding away from where the model's own comparison does.
+        return editor.emit(signal.loops, _compared, *signal.node.inputs)
     return signal.side or editor.emit(signal.loops, _cell if signal.periodic else _sign, signal.var)
 
 
+def _compared(a: Any, b: Any) -> Any:
+    return (a > b).astype(jnp.int8) - (a < b).astype(jnp.int8)
+
+
 def _sign(signal: Any) -> Any:
-    return (signal > 0).astype(jnp.int8) - (signal < 0).astype(jnp.int8)
+    return _compared(signal, 0)
 
 
 def _cell(signal: Any) -> Any:

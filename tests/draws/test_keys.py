@@ -8,6 +8,7 @@ from jax import lax, random
 from scipy import stats
 
 import glrjax as glr
+from experiments.models import small
 from tests.models import KEY, assert_close, slope
 
 PDF = stats.norm.pdf
@@ -116,7 +117,11 @@ def test_parameters_of_continuous_draws():
         first, second = random.split(key)
         return jnp.array([random.gamma(first, a) <= 2, random.beta(second, a - 0.5, 3.0) <= 0.4])
 
-    assert_close(slope(sim, theta=2.5, n_samples=2**13), [-0.274551, -0.240869], 0.01)
+    assert_close(
+        slope(sim, theta=2.5, n_samples=2**13),
+        [small.gamma_cdf_slope(2.5, 2.0), small.beta_cdf_slope(2.0, 3.0, 0.4)],
+        0.01,
+    )
 
 
 def test_a_certain_draw_is_refused_unless_it_is_rare():

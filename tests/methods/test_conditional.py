@@ -5,10 +5,13 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
+from experiments.models import small
+from experiments.models.options import merton_value
 from tests import models
 from tests.models import KEY, assert_close, draws, further, one_run, run_by_run
 
 CDF, PDF = stats.norm.cdf, stats.norm.pdf
+TAIL_MEAN = small.linear_cvar(0.95)[0]
 
 
 @pytest.mark.slow
@@ -104,7 +107,12 @@ def test_conditional_glr_with_sobol_has_the_papers_gain():
 @pytest.mark.parametrize(
     ("fn", "theta", "value", "slope"),
     [
-        (lambda t, z: models.cubic(t, z) < t, 0.0, CDF(-1) + CDF(1) - 0.5, 0.640913),
+        (
+            lambda t, z: models.cubic(t, z) < t,
+            0.0,
+            CDF(-1) + CDF(1) - 0.5,
+            small.cubic_density_at_zero(),
+        ),
         (
             lambda t, z: (z - 0.4) ** 2 < t,
             1e-4,
@@ -156,7 +164,7 @@ def test_the_default_finds_a_direction_when_each_run_depends_on_one_input():
 def test_merton_far_in_the_tail():
     put, price, inputs = models.merton(0.1)
     stat = glr.conditional_expectation(put, inputs, given=price, at=10.0, method=glr.Conditional())
-    assert_close(stat.estimate(1.0, KEY), 31.8939, 1.0)
+    assert_close(stat.estimate(1.0, KEY), merton_value(0.1), 1.0)
 
 
 @pytest.mark.slow
@@ -166,9 +174,9 @@ def test_merton_far_in_the_tail():
         further(glr.expectation, {}, 2.0, 0.002),
         (glr.cdf, {"at": 1.0}, 1 - 2 / np.e, 3e-4),
         (glr.density, {"at": 1.0}, 1 / np.e, 1e-3),
-        (glr.quantile, {"level": 0.95}, 4.743865, 0.003),
-        further(glr.cvar, {"level": 0.95}, 5.917963, 0.01),
-        (glr.distortion_risk, {"distortion": lambda s: jnp.minimum(20 * s, 1)}, 5.917963, 0.04),
+        (glr.quantile, {"level": 0.95}, small.linear_quantile(0.95)[0], 0.003),
+        further(glr.cvar, {"level": 0.95}, TAIL_MEAN, 0.01),
+        (glr.distortion_risk, {"distortion": lambda s: jnp.minimum(20 * s, 1)}, TAIL_MEAN, 0.04),
         (glr.conditional_expectation, {"given": lambda _, u: u[0], "at": 1 / np.e}, 2.0, 0.01),
     ],
 )
@@ -206,7 +214,7 @@ def test_combined_beats_both_its_parts():
 
     parts = [glr.GLR(lambda u, k=k: u[k], baseline=False) for k in range(2)]
     least = min(estimate(part).stderr for part in parts)
-    assert_close(estimate(glr.Combined(*parts)), 0.367879, 0.9 * least)
+    assert_close(estimate(glr.Combined(*parts)), small.linear_density(1.0), 0.9 * least)
     with pytest.raises(ValueError, match="unbiased"):
         glr.Combined(glr.GLR(), glr.Pathwise())
 

@@ -6,6 +6,7 @@ from jax import lax
 from scipy import integrate, optimize, stats
 
 import glrjax as glr
+from experiments.models.networks import network_density
 from experiments.models.numerics import gauss_grid
 from tests import models
 from tests.models import KEY, assert_close, slope
@@ -53,7 +54,7 @@ def test_a_steep_result_that_does_not_jump_adds_nothing():
 @slow
 def test_a_density_through_kinks():
     stat = glr.density(models.network, models.NETWORK, at=[3.0, 5.0], n_samples=2**17, **CROSSINGS)
-    assert_close(stat.estimate(1.0, KEY), [0.14076, 0.16317], 0.002)
+    assert_close(stat.estimate(1.0, KEY), [network_density(3.0), network_density(5.0)], 0.002)
 
 
 def test_every_part_of_a_sum_is_searched_at_once():

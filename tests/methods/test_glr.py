@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import glrjax as glr
+from experiments.models import credit, networks
 from tests import models
 from tests.models import KEY, assert_close, draws, one_run, run_by_run
 
@@ -75,11 +76,10 @@ def test_clayton_weights_run_by_run(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("copula", "truth"),
-    [(glr.ClaytonCopula, [-0.210531, -0.140978]), (glr.AMHCopula, [-0.230092, -0.209113])],
-)
-def test_credit(precision, copula, truth):
+@pytest.mark.parametrize("family", credit.COPULAS)
+def test_credit(precision, family):
+    copula, truth = credit.COPULAS[family], credit.cash_flow_slopes(family)[:2]
+
     def phi(times):
         return jnp.stack([models.tranche(times), models.third_to_default(times)])
 
@@ -121,7 +121,9 @@ def test_a_kink_inside_g_is_held():
         return models.network(1.0, x) - z
 
     assert_close(
-        glr.expectation(g, models.NETWORK, phi=below_zero).estimate_grad(5.0, KEY), 0.16317, 3e-3
+        glr.expectation(g, models.NETWORK, phi=below_zero).estimate_grad(5.0, KEY),
+        networks.network_density(5.0),
+        3e-3,
     )
 
 

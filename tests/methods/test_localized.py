@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
+from experiments.models import credit, networks, operations, small
 from tests import models
 from tests.models import KEY, assert_close, further, variance
 
@@ -26,9 +27,15 @@ def test_digital(precision):
         (lambda p, u: u < p, glr.Uniform(), 0.3, 1.0, 1e-3),
         (lambda t, x: x < 1, lambda t: glr.Uniform(0.0, t), 2.0, -0.25, 1e-3),
         (lambda t, z: jnp.maximum(0, z + t) == 0, glr.Normal(), 0.4, -PDF(0.4), 1e-3),
-        (lambda a, x: x <= 2, glr.Gamma, 2.5, -0.274551, 1e-3),
-        further(lambda a, x: x <= 0.4, lambda a: glr.Beta(a, 3), 2.0, -0.240869, 1e-3),
-        (lambda t, x: x < t, glr.Exponential, 0.6, 1.2 * 0.697676, 1e-3),
+        (lambda a, x: x <= 2, glr.Gamma, 2.5, small.gamma_cdf_slope(2.5, 2.0), 1e-3),
+        further(
+            lambda a, x: x <= 0.4,
+            lambda a: glr.Beta(a, 3),
+            2.0,
+            small.beta_cdf_slope(2.0, 3.0, 0.4),
+            1e-3,
+        ),
+        (lambda t, x: x < t, glr.Exponential, 0.6, small.below_its_rate_slope(0.6), 1e-3),
         (lambda t, z: jnp.floor(t + 3 * z), glr.Normal(), 0.3, 1.0, 0.02),
         (
             lambda t, z: (z > t) & (2 * z > 2 * t) & (z < t + 1),
@@ -38,13 +45,13 @@ def test_digital(precision):
             1e-3,
         ),
         (lambda r, n: n >= 2, glr.Poisson, 1.5, stats.poisson.pmf(1, 1.5), 1e-3),
-        (models.run_length, glr.Normal(shape=100), 0.8, 68.623, 0.7),
-        (models.orders, glr.Exponential(shape=30), 1.0, 1.859375, 0.015),
+        (models.run_length, glr.Normal(shape=100), 0.8, operations.run_length_slope(0.8), 0.7),
+        (models.orders, glr.Exponential(shape=30), 1.0, operations.mean_orders(1.0)[1], 0.015),
         (
             lambda t, v: models.tranche(models.default_times(t, v)),
             models.clayton,
             0.5,
-            -0.210531,
+            credit.cash_flow_slopes("Clayton")[0],
             0.004,
         ),
     ],
@@ -81,9 +88,9 @@ def test_barrier_greeks(fn, dates):
 @pytest.mark.parametrize(
     ("fn", "inputs", "at", "truth", "target"),
     [
-        (models.linear, glr.Uniform(shape=2), 1.0, 0.367879, 0.033),
-        further(models.network, models.NETWORK, 5.0, 0.16317, 0.011),
-        (models.cubic, glr.Normal(), 0.0, 0.640913, 0.23),
+        (models.linear, glr.Uniform(shape=2), 1.0, small.linear_density(1.0), 0.033),
+        further(models.network, models.NETWORK, 5.0, networks.network_density(5.0), 0.011),
+        (models.cubic, glr.Normal(), 0.0, small.cubic_density_at_zero(), 0.23),
     ],
 )
 def test_variance_of_densities(fn, inputs, at, truth, target):
@@ -96,7 +103,7 @@ def test_variance_of_the_queue():
     found = glr.cdf(models.queue, models.QUEUE, at=3.0, n_samples=2**13, **PLAIN).estimate_grad(
         0.0, KEY
     )
-    assert_close(found, -0.7552, (1.5 * 0.53 / found.n_samples) ** 0.5)
+    assert_close(found, operations.queue_truth(3)["dF/dθ"], (1.5 * 0.53 / found.n_samples) ** 0.5)
 
 
 @pytest.mark.slow

@@ -11,15 +11,8 @@ from jax import Array
 from scipy import stats
 
 import glrjax as glr
+from experiments.models import portfolio
 from tests.models import KEY
-
-MEANS, DEVIATIONS = np.array([0.04, 0.08, 0.12]), np.array([0.05, 0.12, 0.25])
-COVARIANCE = np.outer(DEVIATIONS, DEVIATIONS) * (0.3 + 0.7 * np.eye(3))
-Z = stats.norm.ppf(0.95)
-
-
-def loss(weights: Array, returns: Array) -> Array:
-    return -weights @ returns
 
 
 def miss(theta: Array, z: Array) -> Array:
@@ -28,19 +21,17 @@ def miss(theta: Array, z: Array) -> Array:
 
 @pytest.mark.slow
 @pytest.mark.parametrize("batch", [32, 1024])
-@pytest.mark.parametrize(
-    ("risk", "factor", "least"),
-    [(glr.quantile, Z, 0.037656), (glr.cvar, stats.norm.pdf(Z) / 0.05, 0.058810)],
-)
-def test_portfolios(risk: Callable, factor: float, least: float, batch: int) -> None:
-    objective = risk(loss, glr.MultivariateNormal(MEANS, COVARIANCE), level=0.95, n_samples=batch)
+@pytest.mark.parametrize("name", portfolio.RISKS)
+def test_portfolios(name: str, batch: int) -> None:
+    risk, factor = portfolio.RISKS[name]
+    returns = glr.MultivariateNormal(portfolio.MEANS, portfolio.COVARIANCE)
+    objective = risk(portfolio.loss, returns, level=portfolio.LEVEL, n_samples=batch)
     for key in jax.random.split(KEY, 3):
         found = glr.minimize(
             objective, jnp.full(3, 1 / 3), key, project=optax.projections.projection_simplex
         )
-        weights = np.asarray(found.theta)
-        exact = factor * np.sqrt(weights @ COVARIANCE @ weights) - weights @ MEANS
-        assert exact < 1.01 * least
+        exact = portfolio.exact(np.asarray(found.theta), factor)
+        assert exact < 1.01 * portfolio.least(factor)
         assert abs(found.objective.value - exact) < 4.5 * found.objective.stderr < 0.002
     assert found.history.theta.shape == (1000, 3)
 
@@ -146,7 +137,7 @@ def test_a_tracker_can_be_saved_and_resumed(tmp_path: Path) -> None:
     for key in jax.random.split(KEY, 3000):
         grads, state = tracker.update(state, theta, key)
         gradients.append(grads["scale"])
-    assert np.mean(gradients[500:]) == pytest.approx(Z, rel=0.02)
+    assert np.mean(gradients[500:]) == pytest.approx(stats.norm.ppf(0.95), rel=0.02)
 
     eqx.tree_serialise_leaves(tmp_path / "state.eqx", state)
     loaded = eqx.tree_deserialise_leaves(tmp_path / "state.eqx", start)

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
+from experiments.models import networks, operations, small
+from experiments.models.options import jump_diffusion_truth, merton_value
 from tests import models
 from tests.models import KEY, assert_close, further
 
@@ -15,9 +17,11 @@ PAIR = glr.Uniform(shape=2)
 @pytest.mark.slow
 def test_linear_on_a_grid_and_derivatives_in_at(precision):
     z = np.linspace(0.2, 5, 12).reshape(3, 4)
-    assert_close(glr.density(models.linear, PAIR, at=z).estimate(1.0, KEY), z * np.exp(-z), 1e-3)
     assert_close(
-        glr.cdf(models.linear, PAIR, at=z).estimate_grad(1.0, KEY), -(z**2) * np.exp(-z) / 2, 1e-3
+        glr.density(models.linear, PAIR, at=z).estimate(1.0, KEY), small.linear_density(z), 1e-3
+    )
+    assert_close(
+        glr.cdf(models.linear, PAIR, at=z).estimate_grad(1.0, KEY), small.linear_cdf_slope(z), 1e-3
     )
     slope = jax.grad(lambda at: glr.density(models.linear, PAIR, at=at)(1.0, KEY).sum())(
         jnp.asarray(z)
@@ -28,35 +32,41 @@ def test_linear_on_a_grid_and_derivatives_in_at(precision):
 def test_network():
     at = [3, 5, 10]
     cdf, density = (stat(models.network, models.NETWORK, at=at) for stat in (glr.cdf, glr.density))
-    assert_close(cdf.estimate(1.0, KEY), [0.12622, 0.46199, 0.89774], 1e-3, 2e-5)
-    assert_close(density.estimate(1.0, KEY), [0.14076, 0.16317, 0.03237], 1e-4, 2e-5)
+    assert_close(cdf.estimate(1.0, KEY), [networks.network_cdf(z) for z in at], 1e-3, 2e-5)
+    assert_close(density.estimate(1.0, KEY), [networks.network_density(z) for z in at], 1e-4, 2e-5)
 
 
 @pytest.mark.slow
 def test_queue():
+    def truth(name):
+        return [operations.queue_truth(z)[name] for z in (1, 3, 10)]
+
     cdf, density = (
         stat(models.queue, models.QUEUE, at=[1, 3, 10]) for stat in (glr.cdf, glr.density)
     )
-    assert_close(cdf.estimate_grad(0.0, KEY), [-0.5912, -0.7552, -0.4622], 1e-3, 1e-4)
-    assert_close(density.estimate(0.0, KEY), [0.1126, 0.0842, 0.0261], 5e-4, 1e-4)
+    assert_close(cdf.estimate_grad(0.0, KEY), truth("dF/dθ"), 1e-3, 1e-4)
+    assert_close(density.estimate(0.0, KEY), truth("f"), 5e-4, 1e-4)
     mixed = glr.density(models.queue, models.QUEUE, at=[1, 3, 10])
-    assert_close(mixed.estimate_grad(0.0, KEY), [-0.1534, -0.0271, 0.0583], 0.02, 1e-4)
+    assert_close(mixed.estimate_grad(0.0, KEY), truth("df/dθ"), 0.02, 1e-4)
     grid = glr.density(models.queue, models.QUEUE, at=[[1, 3, 10]] * 3).estimate(0.0, KEY)
-    assert_close(grid, [[0.1126, 0.0842, 0.0261]], 0.003, 1e-4)
+    assert_close(grid, [truth("f")], 0.003, 1e-4)
 
 
 @pytest.mark.slow
 def test_barrier_payoff():
+    def truth(name):
+        return [jump_diffusion_truth(z)[name] for z in (5, 15)]
+
     model = models.jump_diffusion_payoff, models.JUMP_DIFFUSION
-    assert_close(glr.density(*model, at=[5, 15]).estimate(100.0, KEY), [4.535e-5, 3.638e-5], 5e-6)
-    assert_close(glr.cdf(*model, at=[5, 15]).estimate_grad(100.0, KEY), [1.993e-6, 5.778e-7], 1e-6)
+    assert_close(glr.density(*model, at=[5, 15]).estimate(100.0, KEY), truth("f"), 5e-6)
+    assert_close(glr.cdf(*model, at=[5, 15]).estimate_grad(100.0, KEY), truth("dF/dθ"), 1e-6)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("shape", "ends", "truth"), [(0.5, (2.66, 46.1), 2.29e-7), further(3.0, (3.09, 5.20), 4.48e-6)]
-)
-def test_scaling_on_the_eleven_link_network(shape, ends, truth):
+@pytest.mark.parametrize(("shape", "truth"), [(0.5, 2.29e-7), further(3.0, 4.48e-6)])
+def test_scaling_on_the_eleven_link_network(shape, truth):
+    """The truth is the integrated variance in Puchhammer and L'Ecuyer's Table 1, to 1%."""
+    ends = networks.ELEVEN_LINK_INTERVALS[shape]
     edges = np.linspace(*ends, 41)
     method = glr.PushOut(lambda at, y: y / at, baseline=False)
     options = {"at": (edges[1:] + edges[:-1]) / 2, "sampler": glr.MonteCarlo(), "n_samples": 2**18}
@@ -114,12 +124,12 @@ def test_likelihood_recovers_a_service_parameter():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("t", "truth"), [(0.5, 33.2377), further(0.9, 34.6414)])
-def test_merton(t, truth):
+@pytest.mark.parametrize("t", [0.5, further(0.9)])
+def test_merton(t):
     put, price, inputs = models.merton(t)
     assert_close(
         glr.conditional_expectation(put, inputs, given=price, at=10.0).estimate(1.0, KEY),
-        truth,
+        merton_value(t),
         0.2,
     )
 
@@ -136,26 +146,24 @@ def test_glr_takes_the_rarer_side():
         stat = glr.conditional_expectation(
             put, inputs, given=lambda t, x, s=sign: s * jnp.log(price(t, x)), **options
         )
-        assert_close(stat.estimate(1.0, KEY), 34.6414, 0.15)
+        assert_close(stat.estimate(1.0, KEY), merton_value(0.9), 0.15)
 
 
 @pytest.mark.slow
 def test_no_explicit_inverse_and_heavy_tails():
-    inputs = {"u": glr.StudentT(4), "z": glr.Normal(), "v": glr.Bernoulli(0.25)}
-    stat = glr.conditional_expectation(
-        lambda _, x: jnp.exp(x["u"] + x["z"]),
-        inputs,
-        given=lambda _, x: jnp.exp(x["u"] * (1 + x["v"])) + x["u"],
-        at=2,
-    )
-    assert_close(stat.estimate(1.0, KEY), 2.498858, 0.01)
+    model = small.CONDITIONAL_MEANS["2"]
+    assert_close(model.statistic().estimate(1.0, KEY), model.truth(), 0.01)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "given", "truth"),
     [
-        (lambda x: x**2 * jnp.exp(-x), lambda u: 1 - u**2, 0.998664),
+        (
+            lambda x: x**2 * jnp.exp(-x),
+            lambda u: 1 - u**2,
+            small.CONDITIONAL_MEANS["3 (i)"].truth(),
+        ),
         (lambda x: x, lambda u: (u - 1) * (u - 2) * (u - 3), 2.0),
     ],
 )

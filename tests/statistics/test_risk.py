@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import glrjax as glr
+from experiments.models import small
 from tests import models
 from tests.models import KEY, assert_close, further
 
@@ -20,9 +21,9 @@ def tail_mean(s):
 @pytest.mark.parametrize(
     ("stat", "value", "slope"),
     [
-        (glr.quantile(models.linear, PAIR, level=0.95), 4.743865, 2.371932),
-        (glr.cvar(models.linear, PAIR, level=0.95), 5.917963, 2.958982),
-        (glr.distortion_risk(models.linear, PAIR, distortion=tail_mean), 5.917963, 2.958982),
+        (glr.quantile(models.linear, PAIR, level=0.95), *small.linear_quantile(0.95)),
+        (glr.cvar(models.linear, PAIR, level=0.95), *small.linear_cvar(0.95)),
+        (glr.distortion_risk(models.linear, PAIR, distortion=tail_mean), *small.linear_cvar(0.95)),
     ],
 )
 @pytest.mark.parametrize("x64", [False, further(True)])

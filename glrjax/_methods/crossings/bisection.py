@@ -49,9 +49,10 @@ _FEW_STRETCHES = 4
 # comes within this share.
 _SHARE_OF_SPACING = 2.0**-7
 
-# XLA may round a comparison and its signal differently. The rows that follow from the comparison
-# then change a hair away from its own, and a search of more than so many levels can end between the
-# two. It therefore reads its last sides again, some roundings and some of the model's blurs apart.
+# XLA may compute a comparison's operand twice, and round it in two ways. The rows that follow from
+# the comparison then change a hair away from its own, and a search of more than so many levels can
+# end between the two. It therefore reads its last sides again, further apart by some roundings and
+# some of the model's blurs, but by no more than a stretch of that level.
 _BLUNT_LEVELS, _ROUNDINGS, _BLURS = 13, 16, 4
 
 
@@ -106,7 +107,8 @@ class Bisection:
         if field:
             wanted = jnp.nan_to_num(jnp.log2(ANGLE / _SHARE_OF_SPACING / spacing.tightest))
             self.levels = jnp.clip(wanted, self.levels, self.extra + _FINE_LEVELS).astype(int)
-        self.margin = _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps + _BLURS * spacing.blur
+        margin = _ROUNDINGS * jnp.finfo(jnp.result_type(float)).eps + _BLURS * spacing.blur
+        self.margin = jnp.minimum(margin, self.span / 2 ** (self.extra + _BLUNT_LEVELS))
 
     def __call__(
         self,

@@ -15,8 +15,9 @@ class Crossings(AbstractMethod):
     this is an unbiased estimate of the surface integral in Ren and Fu's Leibniz rule.
 
     It is right for any model that JAX can differentiate once, however many jumps and kinks it has.
-    A run costs about 20 simulations, and is noisier than one of the default where jumps are many.
-    It shares no weights with the other methods, which makes it a good second opinion.
+    A run costs about 20 simulations. With over 16 jumps it finds two of them, for about 35, and is
+    noisier than a run of the default. It shares no weights with the other methods, which makes it
+    a good second opinion.
 
     Raises:
         ModelError: For a second derivative. A density counts as one order.
