@@ -19,6 +19,7 @@ from jax.extend.core import Literal
 from .._errors import ModelError
 from .._inputs import DRAW, UNIFORM_DRAW, pinned
 from . import branches, opaque, primitives, searches, sources
+from .constants import is_key
 from .context import CALLS, INLINED, Context
 from .fingerprints import literal_value
 from .graph import Block, Carry, Graph, Node, Scan, Var, While, walk_deep
@@ -56,6 +57,12 @@ def _var(aval: Any, constant: Any = None) -> Var:
     return Var(tuple(aval.shape), aval.dtype, constant)
 
 
+def _empty(aval: Any) -> Var:
+    """An array with no elements, as a constant: it depends on no draw, so it makes no switch."""
+    with jax.ensure_compile_time_eval():
+        return _var(aval, _plain(jnp.zeros(aval.shape, aval.dtype)))
+
+
 def _like(variables: Sequence[Any]) -> list[Var]:
     return [_var(v.aval) for v in variables]
 
@@ -75,7 +82,8 @@ def _inline(closed: Any, inputs: Sequence[Var], block: Block, context: Context) 
     def read(atom: Any) -> Var:
         if isinstance(atom, Literal):
             return _var(atom.aval, literal_value(atom))
-        return names[atom]
+        var = names[atom]
+        return _empty(atom.aval) if context.reading and 0 in var.shape and not is_key(var) else var
 
     for equation in jaxpr.eqns:
         results = _translate(equation, [read(v) for v in equation.invars], block, context)
@@ -198,7 +206,10 @@ def _scan(equation: Any, inputs: list[Var], block: Block, context: Context) -> l
         shared, carried, _ = map(len, params["ft_in"].unpack())
     else:
         shared, carried = params["num_consts"], params["num_carry"]
-    body, stop = to_graph(params["jaxpr"], context), shared + carried
+    stop = shared + carried
+    if params["length"] == 0:
+        return inputs[shared:stop] + [_empty(v.aval) for v in equation.outvars[carried:]]
+    body = to_graph(params["jaxpr"], context)
     pairs = list(zip(inputs, body.inputs, strict=True))
     carries = [
         Carry(first, entering, leaving, first.twin())

@@ -69,6 +69,17 @@ def test_a_step_is_found_alone(name):
     assert_close(stat.estimate_grad(0.3, KEY), -PDF(0.3), 0.02)
 
 
+def test_empty_arrays_and_loops_of_no_steps_make_no_switch():
+    def model(t, z):
+        first, none = t + z[0], t + z[2:]
+        last, flags = lax.scan(lambda c, x: (c + (x > 0), c > t), first, none)
+        nothing = jnp.floor(none), jnp.sort(none), jnp.argsort(none), lax.cummax(none), flags
+        return ((last > 0) & jnp.all(none > 0) & ~jnp.any(none > 1)) + sum(map(jnp.sum, nothing))
+
+    stat = glr.expectation(model, glr.Normal(shape=2), n_samples=2**12)
+    assert_close(stat.estimate_grad(0.3, KEY), PDF(0.3), 0.02)
+
+
 def ranked(y):
     """y is second of these between -0.5 and 0.7."""
     return jnp.stack([y, -0.5, 0.7])
