@@ -212,7 +212,7 @@ def scans(block: Block) -> Iterator[Scan]:
             yield from scans(node.body)
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(eq=False, repr=False)  # JAX prints each function that it is given to trace.
 class Graph:
     inputs: list[Var]
     block: Block

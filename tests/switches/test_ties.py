@@ -40,6 +40,12 @@ MODELS = {
         EQUAL,
         -PDF(0.3) * np.array([1, 4]),
     ),
+    "one level in two scales": (
+        lambda t, z: (jnp.exp(z) > t[0]) + 2.0 * (z > jnp.log(t[1])),
+        (),
+        np.ones(2),
+        -PDF(0) * LEVELS,
+    ),
     "clamped twice": (lambda t, z: lax.clamp(0.0, lax.clamp(0.0, z, t), t), (), 0.5, CDF(-0.5)),
     "a floored root": (lambda t, z: jnp.sqrt(jnp.maximum(z, 0)) > t, (), 0.8, -1.6 * PDF(0.64)),
     "a maximum and two levels": (

@@ -6,13 +6,17 @@ no harm if theta moves them alike. If not, no field is used, and the crossings a
 theta just far enough away to part them. Where the mean has a kink, that gives one side's slope.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._switches import Params
-from ..base import Direction, Spacing, typical
+from ..._switches import Params, Point
+from ..base import Direction, Spacing, along, only_if, typical
 from ..model import Model
+from .arcs import Arc
 
 _MOST_PAIRED = 32  # Jumps, up to which every pair is measured for closeness.
 _MOST_MATCHED = 128  # Up to which every pair is tested for coinciding, and not only the nearest.
@@ -27,16 +31,46 @@ _LEAST_APART = 1e-6  # What two parted jumps are then taken to be, so that the s
 # their speeds differ by more than this share, which rounding does not explain.
 _ROUNDINGS, _OTHER_SPEED = 8, 0.01
 
-Table = Float[Array, "runs jumps"]
+# Newton's distances to one jump that is written in two ways, as `x > a` and `log(x / a) > 0`, differ
+# by about their square. So they are compared this close to a jump, after so many steps towards it.
+_CLOSE_BY, _NEWTON_STEPS = 2e-4, 3
+
+Table = Float[Array, "*runs jumps"]
 
 
-def spacing_of(distances: Table, speeds: Table | None, blur: Float[Array, ""]) -> Spacing:
-    """The `speeds` are the distances' derivatives along `parting_direction`."""
+class Beside(NamedTuple):
+    """Just beside a run's nearest jump: how far each jump is, and how fast theta moves it."""
+
+    distances: Table
+    speeds: Table
+
+
+def approach(
+    signals: Callable[[Params, Point], Table], model: Model, params: Params, arc: Arc
+) -> tuple[Table, Beside]:
+    """The jumps' distances from an arc's start, and what they are like beside the nearest."""
+    heading, direction = arc.moving(arc.heading), parting_direction(model, params)
+
+    def look(t: Array, turn: Array) -> tuple[Array, tuple[Table, Table]]:
+        # So that the model is compiled once, a last turn stays put, and takes the slopes in theta.
+        last = turn > _NEWTON_STEPS
+        move = arc.start + t * heading, jnp.where(last, 0, heading)
+        values, slopes = along(signals, params, only_if(last, direction), move)
+        distances = jnp.nan_to_num(-values / slopes, nan=jnp.inf)
+        step = distances[jnp.argmin(jnp.abs(distances))]
+        goes = (turn < _NEWTON_STEPS) & (jnp.abs(step) < _NEAR)
+        return jnp.where(goes, t + step - _CLOSE_BY, t), (values, slopes)
+
+    values, slopes = jax.lax.scan(look, jnp.zeros(()), jnp.arange(_NEWTON_STEPS + 2))[1]
+    return -values[0] / slopes[0], Beside(-values[-2] / slopes[-2], -slopes[-1] / slopes[-2])
+
+
+def spacing_of(distances: Table, beside: Beside | None, blur: Float[Array, ""]) -> Spacing:
     # Two jumps that are closer than this are one and the same, written twice.
     same, count = 4 * (blur + jnp.finfo(blur.dtype).eps), distances.shape[1]
     closest = _closest(distances, same) if 1 < count <= _MOST_PAIRED else jnp.inf
     tightest = _tightest(distances, same) if count > _MOST_PAIRED else closest
-    return Spacing(blur, closest, tightest, None if speeds is None else _nudge(distances, speeds))
+    return Spacing(blur, closest, tightest, None if beside is None else _nudge(*beside))
 
 
 def parting_direction(model: Model, params: Params) -> Direction:

@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._errors import Fault, Faults
 from ..._graph import take_rows
-from ..._switches import Params, Sides
-from ..base import Spacing, along, over
+from ..._switches import Params, Point, Sides
+from ..base import Spacing, over
 from ..model import Model, Sample
 from .arcs import Arc, either
-from .spacing import parting_direction, spacing_of
+from .spacing import approach, spacing_of
 
 _LEVELS = 15  # The last stretch is 1e-4 long, so that curvature is far below float32's rounding.
 
@@ -60,7 +60,7 @@ def witness(
 ) -> tuple[Faults, Spacing]:
     """The faults that the pilot's runs show, and the spacing of the jumps in them.
 
-    Without `search` only the spacing is measured, at a tenth of the cost.
+    Without `search` only the spacing is measured, which costs far less.
     """
     jumps = np.flatnonzero(sides.jumps[: sides.count])
     may_part = len(jumps) > 1 and bool(params["theta"])
@@ -74,20 +74,18 @@ def witness(
         def look(t: Array) -> tuple:
             return sides.everything(params, arc.point(t), discrete)
 
-        def signals(params: Params, z: Array = arc.start) -> Array:
-            return _off_whole(sides, sides.signals(params, z, discrete))
+        def signals(params: Params, z: Point) -> Array:
+            return take_rows(_off_whole(sides, sides.signals(params, z, discrete)), jumps)
 
+        hidden, blur, distances, beside = jnp.asarray(False), jnp.zeros(()), None, None
         if search:
             hidden, blur, distances = _Search(sides, look, model.program.size, number).verdict()
-        else:
-            values, slopes = along(signals, params, {}, (arc.start, arc.moving(arc.heading)))
-            hidden, blur, distances = jnp.asarray(False), jnp.zeros(()), -values / slopes
-        if not may_part:
-            return hidden, blur, take_rows(distances, jumps), None
-        values, rates = along(signals, params, parting_direction(model, params))
-        return hidden, blur, *(take_rows(x, jumps) for x in (distances, distances * rates / values))
+            distances = take_rows(distances, jumps)
+        if may_part:
+            distances, beside = approach(signals, model, params, arc)
+        return hidden, blur, distances, beside
 
-    hidden, blurs, distances, speeds = over((pilot, jnp.arange(len(pilot.noise))), follow)
+    hidden, blurs, distances, beside = over((pilot, jnp.arange(len(pilot.noise))), follow)
     lines = model.program.doubtful_lines
     unread = Fault(
         "The model jumps where glrjax sees no switch, so its derivative would be wrong. "
@@ -98,7 +96,7 @@ def witness(
     # One crossing at a glancing angle has a large blur, and a mean of square roots discounts it.
     blur = jnp.nan_to_num(jnp.nanmean(jnp.sqrt(jnp.minimum(blurs, 1)))) ** 2
     faults = {unread: jnp.sum(hidden) > 1, _BLURRED: blur > 0.01}
-    return faults, spacing_of(distances, speeds, blur)
+    return faults, spacing_of(distances, beside, blur)
 
 
 class _State(NamedTuple):
