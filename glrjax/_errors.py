@@ -63,7 +63,8 @@ Faults = dict[Fault, Array]
 NOT_FINITE = Fault(
     "The model, or its derivative, gave NaN or infinity in at least {count} samples. Look for a "
     "log, root, power or division outside its domain, or an overflow. Outside `jit`, this error "
-    "names the line.",
+    "names the line if the model itself is the cause. If only a derivative is, as at a pole, try "
+    "method=glr.Crossings().",
     "retry",
 )
 

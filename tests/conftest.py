@@ -4,6 +4,13 @@ import pytest
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(autouse=True)
+def _optimized_only_if_marked(request):
+    """Most tests spend their time compiling, and XLA's optimizer is half of that."""
+    marked = request.node.get_closest_marker("optimized") is not None
+    jax.config.update("jax_disable_most_optimizations", not marked)
+
+
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def precision(request):
     """Run a test once in each precision."""

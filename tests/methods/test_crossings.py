@@ -125,6 +125,7 @@ def mean_looks(drift, low, high):
 
 
 @slow
+@pytest.mark.optimized
 def test_a_comparison_that_rounds_otherwise_than_its_signal():
     """XLA fuses the score's product into the signal's subtraction, but not into the comparison."""
     theta = np.array([0.6, 0.0, 2.0])

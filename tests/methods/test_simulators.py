@@ -10,6 +10,8 @@ from experiments import random_models
 from experiments.models.simulators import DECLARED, SIMULATORS, STALLING, by_scale
 from tests.models import KEY, assert_close, further
 
+pytestmark = pytest.mark.optimized
+
 KNOWN = SIMULATORS | STALLING
 KEYS = 16
 

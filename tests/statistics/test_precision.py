@@ -11,6 +11,8 @@ from scipy import stats
 import glrjax as glr
 from tests.models import KEY, assert_close, slope
 
+pytestmark = pytest.mark.optimized
+
 METHODS = [
     pytest.param(None, id="default"),
     pytest.param(glr.Crossings(), id="Crossings", marks=pytest.mark.slow),
