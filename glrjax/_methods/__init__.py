@@ -18,7 +18,7 @@ from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
 from .crossings.spacing import misplacement, parted
-from .crossings.witness import witness
+from .crossings.witness import closest_at, witness
 from .glr.glr import GLR
 from .glr.pushout import PushOut
 from .localized.localized import Localized
@@ -50,6 +50,7 @@ __all__ = [
     "Term",
     "Wrt",
     "along",
+    "closest_at",
     "first",
     "flatten",
     "misplacement",

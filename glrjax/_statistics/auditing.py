@@ -17,17 +17,19 @@ from .._methods import (
     Spacing,
     Wrt,
     along,
+    closest_at,
     first,
     misplacement,
     parted,
     typical,
     witness,
 )
-from .._switches import TOO_STEEP, Params
+from .._switches import TOO_STEEP, Params, Sides
 
 # With fewer runs than this, as in an optimizer's steps, the witness would cost more than they do.
 # It then searches only if the model has an operation behind which a jump could hide.
 _ALWAYS_WITNESSED = 1024
+_FEW_RUNS, _MANY_RUNS = 32, 128  # Of the pilot, for the witness to follow.
 
 CUT_SHORT = Fault("A loop reached its cap.", "warning")
 
@@ -43,15 +45,21 @@ def _is_read(model: Model, method: AbstractMethod) -> bool:
     return method.reads_model and model.phi is None and model.readable
 
 
+def _sides(model: Model, method: AbstractMethod) -> Sides | None:
+    """The switches to watch, unless the method looks for none, or the model can have none."""
+    if not _is_read(model, method) or model.program.scores_only or not model.layout.size:
+        return None
+    return model.program.sides(scoring=True, kinks="feeding", form="listed")
+
+
 def examine(
     model: Model, method: AbstractMethod, params: Params, pilot: Sample
 ) -> tuple[Faults, Spacing]:
     """What the pilot's runs say about a model, for every derivative of it."""
-    if not _is_read(model, method) or model.program.scores_only or not model.layout.size:
+    if (sides := _sides(model, method)) is None:
         return {}, Spacing()
     search = model.runs >= _ALWAYS_WITNESSED or bool(model.program.doubtful_lines)
-    runs = first(pilot, 128 if model.runs >= 8 * _ALWAYS_WITNESSED else 32)
-    sides = model.program.sides(scoring=True, kinks="feeding", form="listed")
+    runs = first(pilot, _MANY_RUNS if model.runs >= 8 * _ALWAYS_WITNESSED else _FEW_RUNS)
     return witness(model, sides, params, runs, search=search)
 
 
@@ -62,7 +70,7 @@ class Audit:
         self, model: Model, method: AbstractMethod, wrt: Wrt, findings: tuple[Faults, Spacing]
     ):
         self._model, self._wrt, self._read = model, wrt, _is_read(model, method)
-        self._faults, spacing = findings
+        self._sides, (self._faults, spacing) = _sides(model, method), findings
         # Jumps that coincide need to be parted only for a derivative in theta.
         self._spacing = parted(spacing) if "theta" in wrt else spacing._replace(nudge=None)
 
@@ -82,24 +90,25 @@ class Audit:
 
         return estimator._replace(term=term)
 
-    def _confusion(self, estimator: Estimator) -> Array:
-        """The share of two close jumps that the estimator credits to the wrong one."""
-        return jnp.square(estimator.resolution / self._spacing.closest)
-
     def too_close(self, estimator: Estimator) -> Faults:
         """An estimator with a leak makes up for most of the confusion itself."""
         if estimator.leak or not estimator.resolution:
             return {}
         blurred = self._spacing.blur > estimator.most_blur
-        return {_TOO_CLOSE: (self._confusion(estimator) > 0.003) | blurred}
+        return {_TOO_CLOSE: (_confusion(estimator, self._spacing.closest) > 0.003) | blurred}
 
-    def widened(self, mean: Noisy, estimator: Estimator) -> Noisy:
+    def widened(self, mean: Noisy, estimator: Estimator, params: Params, pilot: Sample) -> Noisy:
         """With an error bar that also holds what rounding may do.
 
         A jump that is misplaced by a small part of a standard deviation has a density that is off
         by about that share of itself.
         """
-        extra = (misplacement(self._spacing) + 4 * self._confusion(estimator)) * jnp.abs(mean.value)
+        model, spacing, closest = self._model, self._spacing, self._spacing.closest
+        if model.grid > 1 and self._sides:
+            # The findings are those of the grid's middle. This point may be beside another jump.
+            closest = closest_at(model, self._sides, params, first(pilot, _FEW_RUNS), spacing.blur)
+        share = misplacement(spacing) + jnp.minimum(4 * _confusion(estimator, closest), 1)
+        extra = share * jnp.abs(mean.value)
         own = mean.deviations[0]
         return Noisy(
             mean.value, mean.deviations.at[0].set(jnp.where(own < 0, -1, 1) * jnp.hypot(own, extra))
@@ -116,6 +125,11 @@ class Audit:
             )
             faults[Fault(message)] = jnp.any(jnp.abs(mean.value) > TOO_STEEP)
         return faults
+
+
+def _confusion(estimator: Estimator, closest: Array | float) -> Array:
+    """The share of two close jumps that the estimator credits to the wrong one."""
+    return jnp.square(estimator.resolution / closest)
 
 
 def _moves_the_impossible(model: Model) -> Bool[Array, ""]:

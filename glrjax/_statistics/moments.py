@@ -194,7 +194,9 @@ class Moments:
             )
 
         mean, more = self._averaged(estimator, averaging)
-        return audit.widened(mean, estimator) if audit else mean, merge(faults, more)
+        if audit:
+            mean = audit.widened(mean, estimator, params, pilot)
+        return mean, merge(faults, more)
 
     def _averaged(self, estimator: Estimator, averaging: Callable) -> tuple[Noisy, Faults]:
         if estimator.leak is not None:

@@ -146,3 +146,32 @@ def test_a_division_by_zero_after_the_crossing():
     # The mean is 2 exp(-2 load) + 2 (1 - exp(-load)) exp(-2 load).
     found = slope(holding, glr.Exponential(shape=2), **CROSSINGS)
     assert_close(found, 6 * np.exp(-0.9) - 8 * np.exp(-0.6), 0.02)
+
+
+@slow
+def test_a_model_with_no_value_on_its_switch():
+    """Jumps that run side by side make the search so fine that it lands exactly on them."""
+
+    def signs(t, z):
+        y = z + t
+        return y / jnp.abs(y) + (y > 1e-3)
+
+    truth = 2 * PDF(0.2) + PDF(0.2 - 1e-3)
+    assert_close(slope(signs, glr.Normal(), 0.2, **CROSSINGS), truth, 0.02)
+
+
+@slow
+def test_a_density_beside_its_own_step():
+    """Just past the reset at 1, the threshold's switch is crossed twice in quick succession."""
+
+    def reset(scale, x):
+        return jnp.where(scale * x > 1, scale * x - 0.5, scale * x)
+
+    at = np.array([0.5001, 0.7, 0.9999])
+    truth = stats.expon.pdf([at, at + 0.5], scale=1.3).sum(axis=0)
+    alone, grid = (
+        glr.density(reset, glr.Exponential(), at=points, n_samples=2**14).estimate(1.3, KEY)
+        for points in (at[0], at)
+    )
+    assert_close(alone, truth[0], 0.03)
+    assert_close(grid, truth, np.array([1.5, 0.01, 1.5]))

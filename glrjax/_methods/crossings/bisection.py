@@ -55,6 +55,8 @@ _SHARE_OF_SPACING = 2.0**-7
 # some of the model's blurs, but by no more than a stretch of that level.
 _BLUNT_LEVELS, _ROUNDINGS, _BLURS = 13, 16, 4
 
+_MARGINS = 4  # Within so many of those margins, a row that goes there and back is rounding.
+
 
 class End(NamedTuple):
     """The sides at time `t`, and the result at a time `valued` with no switch in between."""
@@ -135,6 +137,19 @@ class Bisection:
         turns = self.levels + 2 * (self.levels > self.extra + _BLUNT_LEVELS)
         return jax.lax.fori_loop(-2, turns, halve, start)
 
+    def _is_blurred(self, stretch: Stretch, new: End, twice: Array, fine: Array) -> Array:
+        """Whether the rows that change `twice`, once in each half, stand for one crossing. The
+        search then only closes in on it, and draws nothing.
+
+        They do if the new point lies exactly on the switch, or if they go there and back within a
+        few roundings. At the coarse levels that can be ignored, unless the model has no value on
+        the switch, as `x / abs(x)` has none.
+        """
+        low, high = stretch.low, stretch.high
+        short = high.t - low.t < _MARGINS * self.margin
+        once = jnp.any(twice & ((low.sides != high.sides) | short[None]), axis=0)
+        return once & (fine | ~jnp.isfinite(new.value).all(axis=0))
+
     def _keep_one_half(self, stretch: Stretch, new: End, level: Array, u: Array) -> Stretch:
         (low, high, weight, drift, scale), fine = stretch, level >= self.extra + _LEVELS
         differs = [(a.sides != b.sides) & self.jumps for a, b in ((low, new), (new, high))]
@@ -144,9 +159,7 @@ class Bisection:
         chance, scale = _chance_of_the_lower_half((low, new, high), counts, for_length, scale / 2)
         scale = jnp.where(level < 0, 0, scale)
 
-        # At the fine levels, a switch that changes in both halves is one crossing that rounding
-        # has blurred. The search then only closes in on it, and draws nothing.
-        blurred = fine & jnp.any(differs[0] & differs[1], axis=0)
+        blurred = self._is_blurred(stretch, new, differs[0] & differs[1], fine)
         chance = jnp.where(blurred, counts[0] >= counts[1], chance)
         halves = (level >= 0) & (level < self.levels)
         left = jnp.where(halves, u < chance, (level == -1) | (level > self.levels))
@@ -172,7 +185,10 @@ def _chance_of_the_lower_half(
 ) -> tuple[Float[Array, " parts"], Float[Array, "outputs parts"]]:
     """The chance, and the scale once the halves' gaps are counted in."""
     gaps, odds = [jnp.abs(b.value - a.value) for a, b in itertools.pairwise(ends)], []
-    gaps = [jnp.where(count[None] > 0, gap, 0) for count, gap in zip(counts, gaps, strict=True)]
+    gaps = [
+        jnp.where((count[None] > 0) & jnp.isfinite(gap), gap, 0)
+        for count, gap in zip(counts, gaps, strict=True)
+    ]
     scale = jnp.maximum(scale, jnp.maximum(*gaps))
     for count, gap in zip(counts, gaps, strict=True):
         for_gap = jnp.where(gap > 0, gap / scale, 0).mean(axis=0)

@@ -18,9 +18,10 @@ from ..base import Direction, Spacing, along, only_if, typical
 from ..model import Model
 from .arcs import Arc
 
-_MOST_PAIRED = 32  # Jumps, up to which every pair is measured for closeness.
+MOST_PAIRED = 32  # Jumps, up to which every pair is measured for closeness.
 _MOST_MATCHED = 128  # Up to which every pair is tested for coinciding, and not only the nearest.
 _NEAR = 2  # Further along an arc than this, Newton's distance says little.
+_TOUCHING = 0.003  # Two jumps do not come this close in many runs by chance.
 
 # Theta is moved by this share of itself, or by less if that would move a jump by more than this
 # many standard deviations. The error bar is widened by about twice that share.
@@ -31,8 +32,8 @@ _LEAST_APART = 1e-6  # What two parted jumps are then taken to be, so that the s
 # their speeds differ by more than this share, which rounding does not explain.
 _ROUNDINGS, _OTHER_SPEED = 8, 0.01
 
-# Newton's distances to one jump that is written in two ways, as `x > a` and `log(x / a) > 0`, differ
-# by about their square. So they are compared this close to a jump, after so many steps towards it.
+# Newton's distances to one jump that is written in two ways, as `x > a` and `log(x / a) > 0`,
+# differ by about their square. So they are compared this close to a jump, so many steps further on.
 _CLOSE_BY, _NEWTON_STEPS = 2e-4, 3
 
 Table = Float[Array, "*runs jumps"]
@@ -66,10 +67,9 @@ def approach(
 
 
 def spacing_of(distances: Table, beside: Beside | None, blur: Float[Array, ""]) -> Spacing:
-    # Two jumps that are closer than this are one and the same, written twice.
-    same, count = 4 * (blur + jnp.finfo(blur.dtype).eps), distances.shape[1]
-    closest = _closest(distances, same) if 1 < count <= _MOST_PAIRED else jnp.inf
-    tightest = _tightest(distances, same) if count > _MOST_PAIRED else closest
+    count = distances.shape[1]
+    closest = closest_pair(distances, blur) if 1 < count <= MOST_PAIRED else jnp.inf
+    tightest = _tightest(distances, blur) if count > MOST_PAIRED else closest
     return Spacing(blur, closest, tightest, None if beside is None else _nudge(*beside))
 
 
@@ -126,19 +126,30 @@ def _nudge(distances: Table, speeds: Table) -> Float[Array, ""]:
     return jnp.where(twice, _NUDGE / jnp.maximum(typical_speed, 1), 0)
 
 
-def _closest(distances: Table, same: Array) -> Float[Array, ""]:
-    """The least typical distance between two jumps."""
+def _same(blur: Array | float) -> Array | float:
+    """Two jumps that are closer than this are one and the same, written twice."""
+    return 4 * (blur + float(jnp.finfo(jnp.result_type(float)).eps))
+
+
+def closest_pair(distances: Table, blur: Array | float) -> Float[Array, ""]:
+    """The least typical distance between two jumps, over all runs or over one branch of a model."""
     apart = jnp.abs(distances[:, :, None] - distances[:, None, :])
     near = (jnp.abs(distances)[:, :, None] < _NEAR) & jnp.isfinite(apart)
-    count = jnp.sum(near.astype(float), axis=0)
-    typical = jnp.exp(jnp.sum(jnp.where(near, jnp.log(apart + 1e-30), 0), axis=0) / count)
-    distinct = (count >= 3) & (typical > same)
-    return jnp.min(jnp.where(distinct, typical, jnp.inf))
+
+    def typical_among(runs: Array, least: int) -> Array:
+        count = jnp.sum(runs.astype(float), axis=0)
+        mean = jnp.exp(jnp.sum(jnp.where(runs, jnp.log(apart + 1e-30), 0), axis=0) / count)
+        return jnp.min(jnp.where((count >= least) & (mean > _same(blur)), mean, jnp.inf))
+
+    touching = near & (apart < _TOUCHING) & (apart > _same(blur))
+    return jnp.minimum(typical_among(near, 3), typical_among(touching, 4 + len(apart) // 16))
 
 
-def _tightest(distances: Table, same: Array) -> Float[Array, ""]:
+def _tightest(distances: Table, blur: Array) -> Float[Array, ""]:
     """The distance from a run's nearest jump to the next, which one run in eight falls below."""
     distances = jnp.where(jnp.isfinite(distances), distances, jnp.inf)
     nearest = jnp.take_along_axis(distances, jnp.argmin(jnp.abs(distances), 1)[:, None], 1)
     apart = jnp.abs(distances - nearest)
-    return jnp.sort(jnp.min(jnp.where(apart > same, apart, jnp.inf), axis=1))[len(apart) // 8]
+    return jnp.sort(jnp.min(jnp.where(apart > _same(blur), apart, jnp.inf), axis=1))[
+        len(apart) // 8
+    ]

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._errors import Fault, Faults
 from ..._graph import take_rows
 from ..._switches import Params, Point, Sides
-from ..base import Spacing, over
+from ..base import Spacing, along, over
 from ..model import Model, Sample
 from .arcs import Arc, either
-from .spacing import approach, spacing_of
+from .spacing import MOST_PAIRED, approach, closest_pair, spacing_of
 
 _LEVELS = 15  # The last stretch is 1e-4 long, so that curvature is far below float32's rounding.
 
@@ -55,6 +55,29 @@ def _off_whole(sides: Sides, signals: Float[Array, " switches"]) -> Float[Array,
     return signals - jnp.where(sides.periodic[: sides.count], wholes, 0)
 
 
+def _jumps_of(sides: Sides, discrete: PyTree) -> Callable[[Params, Point], Float[Array, " jumps"]]:
+    jumps = np.flatnonzero(sides.jumps[: sides.count])
+    return lambda params, z: take_rows(_off_whole(sides, sides.signals(params, z, discrete)), jumps)
+
+
+def closest_at(
+    model: Model, sides: Sides, params: Params, pilot: Sample, blur: Array | float
+) -> Float[Array, ""] | float:
+    """`Spacing.closest` alone, which is cheap enough to measure at each point of a grid."""
+    if not 1 < sides.jumps[: sides.count].sum() <= MOST_PAIRED:
+        return np.inf
+
+    def distances(sample: Sample) -> Array:
+        arc, signals = (
+            Arc.of(sample, sides.continuous),
+            _jumps_of(sides, model.split(params, sample)[1]),
+        )
+        values, slopes = along(signals, params, {}, (arc.start, arc.moving(arc.heading)))
+        return -values / slopes
+
+    return closest_pair(over(pilot, distances), blur)
+
+
 def witness(
     model: Model, sides: Sides, params: Params, pilot: Sample, *, search: bool
 ) -> tuple[Faults, Spacing]:
@@ -74,15 +97,12 @@ def witness(
         def look(t: Array) -> tuple:
             return sides.everything(params, arc.point(t), discrete)
 
-        def signals(params: Params, z: Point) -> Array:
-            return take_rows(_off_whole(sides, sides.signals(params, z, discrete)), jumps)
-
         hidden, blur, distances, beside = jnp.asarray(False), jnp.zeros(()), None, None
         if search:
             hidden, blur, distances = _Search(sides, look, model.program.size, number).verdict()
             distances = take_rows(distances, jumps)
         if may_part:
-            distances, beside = approach(signals, model, params, arc)
+            distances, beside = approach(_jumps_of(sides, discrete), model, params, arc)
         return hidden, blur, distances, beside
 
     hidden, blurs, distances, beside = over((pilot, jnp.arange(len(pilot.noise))), follow)
