@@ -2,7 +2,7 @@
 
 JAX differentiates `m = max(x)` by asking which element equals m. But XLA may compute x twice, once
 with a fused multiply-add or another library's `exp`, and then no element does. The derivative is
-then NaN for a reduction, and silently zero for `maximum(x, y)`.
+then NaN for a reduction, and silently zero for `maximum(x, y)` and `x.at[k].max(y)`.
 """
 
 from jax import lax
@@ -27,6 +27,9 @@ def steady_extremes(block: Block) -> None:
                 extremes[node.outputs[0]] = extremes[node.inputs[0]]
         elif node.op in (*_AT_LEAST, *EXTREMES) and node.outputs[0].is_float:
             extremes[node.outputs[0]] = node
+        elif node.op in ("scatter-max", "scatter-min") and node.outputs[0].is_float:
+            for x in (node.inputs[0], node.inputs[2]):
+                _store(x, block)
         elif node.op == "eq":
             for side in (0, 1):
                 if node.op == "eq" and (extreme := extremes.get(node.inputs[1 - side])):

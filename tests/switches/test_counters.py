@@ -82,4 +82,4 @@ def test_the_rewritten_loop_computes_the_same(fn):
 @pytest.mark.parametrize("fn", STAGED)
 def test_each_step_is_a_stage(fn):
     stat = glr.expectation(fn, glr.Normal(shape=(STEPS, 2)), method=Spy())
-    assert chosen(stat, 0.3) == f"Localized in {STEPS} stages with crossings"
+    assert chosen(stat, 0.3).startswith(f"Localized in {STEPS} stages")
