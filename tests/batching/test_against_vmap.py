@@ -147,6 +147,7 @@ def elementwise(rng, n, m):
     )
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("size", [3, 10, 40])
 def test_the_derivative_of_a_maximum_survives_fusion(size):
     def fn(x):

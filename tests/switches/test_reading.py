@@ -54,6 +54,8 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_every_step_is_found():
     def steps(t, z):
         return {name: 1.0 * step(z[k] - t) for k, (name, step) in enumerate(STEPS.items())}
