@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+jax.config.update("jax_disable_most_optimizations", True)  # As in the other tests.
 jax.config.update("jax_num_cpu_devices", 8 if len(sys.argv) == 1 else 1)
 if len(sys.argv) > 1:
     jax.distributed.initialize(f"127.0.0.1:{sys.argv[1]}", 2, int(sys.argv[2]))

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
+from glrjax._methods.crossings.spacing import closest_pair
 from tests.models import KEY, assert_close, slope
 
 pytestmark = pytest.mark.optimized
@@ -44,6 +45,16 @@ def test_two_close_thresholds(method):
         covered = coverage(stat, 0.5 - gap, -1.0)
         # Under 80% of 60 is over five standard errors from 95%. The default may not refuse.
         assert (covered is None and method is not None) or covered >= 0.8, (gap, covered)
+
+
+@pytest.mark.parametrize("runs_as_one", [0, 4, 12, 40, 100])
+@pytest.mark.parametrize("gap", [0.5, 1e-4])
+def test_runs_in_which_two_rows_are_one_jump_do_not_bring_them_closer(runs_as_one, gap):
+    first = np.linspace(-0.1, 0.1, 128)
+    second = first + np.where(np.arange(128) < runs_as_one, 0, gap)
+    closest = closest_pair(jnp.stack([first, second], axis=1), 0.0)
+    mostly_one_and_else_far = runs_as_one > 64 and gap > 0.01
+    np.testing.assert_allclose(closest, np.inf if mostly_one_and_else_far else gap, rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -87,7 +87,7 @@ def ranked(y):
     return jnp.stack([y, -0.5, 0.7])
 
 
-EDGES = np.array([-0.5, 0.7, 0.701, 1.5], np.float32)
+EDGES = np.array([-0.5, 0.7, 0.701, 1.5])
 # Operations with several jumps: for each, where y makes it jump and by how much.
 LADDERS = {
     "argsort": (lambda y: jnp.argsort(ranked(y))[1] == 0, {-0.5: 1, 0.7: -1}),
@@ -119,7 +119,10 @@ def test_every_jump_of_a_ladder_is_found(method):
         return {name: 1.0 * ladder(y) for name, (ladder, _) in LADDERS.items()}
 
     stat = glr.expectation(ladders, glr.Normal(shape=2), method=method)
-    assert_close(stat.estimate_grad(0.3, KEY), {name: ladder_slope(name) for name in LADDERS}, 0.05)
+    # Two of the edges are 0.001 apart, which is too close for conditioning in float32.
+    with jax.enable_x64(isinstance(method, glr.Conditional)):
+        found = stat.estimate_grad(0.3, KEY)
+    assert_close(found, {name: ladder_slope(name) for name in LADDERS}, 0.05)
 
 
 @pytest.mark.slow

@@ -132,17 +132,25 @@ def _same(blur: Array | float) -> Array | float:
 
 
 def closest_pair(distances: Table, blur: Array | float) -> Float[Array, ""]:
-    """The least typical distance between two jumps, over all runs or over one branch of a model."""
+    """The least typical distance between two jumps, over all runs or over one branch of a model.
+
+    Two rows can be one and the same jump in some runs only, as those of a ranking are. Such runs
+    are left out, since a few distances of zero would drag a geometric mean down to any size.
+    """
     apart = jnp.abs(distances[:, :, None] - distances[:, None, :])
     near = (jnp.abs(distances)[:, :, None] < _NEAR) & jnp.isfinite(apart)
+    distinct = near & (apart > _same(blur))
 
-    def typical_among(runs: Array, least: int) -> Array:
-        count = jnp.sum(runs.astype(float), axis=0)
-        mean = jnp.exp(jnp.sum(jnp.where(runs, jnp.log(apart + 1e-30), 0), axis=0) / count)
-        return jnp.min(jnp.where((count >= least) & (mean > _same(blur)), mean, jnp.inf))
+    def count(runs: Array) -> Array:
+        return jnp.sum(runs.astype(float), axis=0)
 
-    touching = near & (apart < _TOUCHING) & (apart > _same(blur))
-    return jnp.minimum(typical_among(near, 3), typical_among(touching, 4 + len(apart) // 16))
+    def typical_among(runs: Array, least: Array | int) -> Array:
+        mean = jnp.exp(jnp.sum(jnp.log(jnp.where(runs, apart, 1)), axis=0) / count(runs))
+        return jnp.min(jnp.where(count(runs) >= least, mean, jnp.inf))
+
+    in_most_runs = typical_among(distinct, jnp.maximum(3, count(near) / 2))
+    on_a_branch = typical_among(distinct & (apart < _TOUCHING), 4 + len(apart) // 16)
+    return jnp.minimum(in_most_runs, on_a_branch)
 
 
 def _tightest(distances: Table, blur: Array) -> Float[Array, ""]:
