@@ -10,4 +10,5 @@ def tail_index(largest: Float[ArrayLike, " count"]) -> Float[Array, ""]:
     Below 2 there is no variance, and below 1 no mean.
     """
     largest = jnp.asarray(largest)
-    return 1 / jnp.mean(jnp.log(largest[:-1] / largest[-1]))
+    # XLA may round x / x to just below 1, which would give equal values a hugely negative index.
+    return 1 / jnp.abs(jnp.mean(jnp.log(largest[:-1] / largest[-1])))
