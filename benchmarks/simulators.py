@@ -43,7 +43,7 @@ class Budget(NamedTuple):
 
 # Our variance comes from the spread of whole calls, so with 16 calls a ratio is good to some 30%.
 # A rival's comes from its single runs, and its further calls only pin its bias down.
-OUR_BUDGET, RIVAL_BUDGET = Budget(5.0, 8, 64), Budget(1.0, 4, 256)
+OUR_BUDGET, RIVAL_BUDGET = Budget(5.0, 8, 64), Budget(3.0, 4, 768)
 
 
 class Measured(NamedTuple):
@@ -81,14 +81,15 @@ def _squared_bias(
 ) -> np.ndarray:
     """The squared miss of a mean, less the noise in it and in the true value.
 
-    A miss within two standard errors counts as none: clipping at zero alone would charge for noise.
-    An unbiased estimator is not charged for the true value's own bias, and gets four.
+    A miss within three standard errors counts as none, since among so many leaves and steps one of
+    two is common, and would flatter us. An unbiased estimator is not charged for the true value's
+    own bias, and gets four.
     """
     truth, error = _truth(simulator)
     miss, noise = np.abs(mean - truth), variance + error**2
     if unbiased:
         miss -= TRUTH_BIAS * np.abs(truth)
-    return np.where(miss > (4 if unbiased else 2) * np.sqrt(noise), miss**2 - noise, 0.0)
+    return np.where(miss > (4 if unbiased else 3) * np.sqrt(noise), miss**2 - noise, 0.0)
 
 
 def ours(simulator: Simulator, runs: int) -> Measured:
