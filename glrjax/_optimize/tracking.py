@@ -20,8 +20,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.special import rel_entr
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._methods import AbstractMethod
 from .._samplers import AbstractSampler
@@ -49,6 +50,9 @@ _MAX_MOVE, _MAX_LOG_RESIZE = 2, 0.5
 # The sparsity stays above this share of |q|, or float32 could not move q, and above zero.
 _MIN_RELATIVE_SPARSITY, _MIN_SPARSITY = 1e-5, 1e-20
 _TIED_SPREAD = 1e-3  # The first window, relative to 1 + |q|, if the runs near the quantile tie.
+
+# q counts as lost only if the true quantile would give such a batch with a chance below exp(-this).
+_LOST_EVIDENCE = 10
 
 
 class TrackerState(NamedTuple):
@@ -145,16 +149,21 @@ class QuantileTracker(eqx.Module):
         window = q + state.sparsity * tail * jnp.array([-0.5, 0, 0.5])
         low, below, high = self._cdf(window)(rest(floats), key, *args)
 
+        # One wild gradient can carry q away from all the runs. Nothing there would correct D, and
+        # an optimizer would follow it for ever. So D stays at zero until q is found again.
+        lost = _is_lost(level, below, high - low, self.stat.options.n_samples)
+        state = state._replace(gradient=scaled(jnp.where(lost, 0, 1), state.gradient))
+
         # The gradient starts at zero, so its first steps are a plain running mean. It is taken
         # from the same draws as the cdf.
         blend = jnp.maximum(rate, 1 / (state.step + 2))
         same_key = jax.random.clone(key)
         value, grads, slope = self._gradient(state, q, blend, floats, rest, same_key, args)
-        q += state.sparsity * jnp.clip(rate * (level - below), -_MAX_MOVE * tail, _MAX_MOVE * tail)
-        # The window should hold as many runs as the tail does. If it is empty, q is lost: widen it.
-        resize = jnp.clip(rate * (1 - (high - low) / tail), -_MAX_LOG_RESIZE, _MAX_LOG_RESIZE)
+        shares = low, below, high
+        move, stretch = jnp.where(lost, _search(level, *shares), _follow(level, rate, *shares))
+        q += move * state.sparsity * tail
         least = _MIN_RELATIVE_SPARSITY * jnp.abs(q) + _MIN_SPARSITY
-        sparsity = jnp.maximum(state.sparsity * jnp.exp(resize), least)
+        sparsity = jnp.maximum(state.sparsity * stretch, least)
         return value, grads, TrackerState(q, _like(slope, floats), sparsity, floats, state.step + 1)
 
     def _cdf(self, at: Array) -> Statistic:
@@ -210,6 +219,43 @@ class CVaRTracker(QuantileTracker):
         # the CVaR stands in for that, to carry q along when theta moves.
         change = scaled(rate, optax.tree.sub(grads, state.gradient))
         return value, grads, optax.tree.add(state.gradient, change)
+
+
+def _follow(
+    level: Scalar, rate: Scalar, low: Scalar, below: Scalar, high: Scalar
+) -> Float[Array, "2"]:
+    """The move of q, in widths of its window, and the factor on that width.
+
+    `low`, `below` and `high` are the cdf at the window's lower end, middle and upper end. The
+    window should hold as many runs as the tail does.
+    """
+    tail = jnp.minimum(level, 1 - level)
+    move = jnp.clip(rate * (level - below) / tail, -_MAX_MOVE, _MAX_MOVE)
+    resize = jnp.clip(rate * (1 - (high - low) / tail), -_MAX_LOG_RESIZE, _MAX_LOG_RESIZE)
+    return jnp.stack([move, jnp.exp(resize)])
+
+
+def _search(level: Scalar, low: Scalar, below: Scalar, high: Scalar) -> Float[Array, "2"]:
+    """The same for a q that is lost, which `_follow` would throw to and fro across all the runs.
+
+    The next window is the half of this one that holds the quantile. If neither half does, it is
+    twice as wide, and adjoins this one on the quantile's side.
+    """
+    side, inside = jnp.sign(level - below), (low <= level) & (level <= high)
+    return jnp.where(inside, jnp.stack([side / 4, 0.5]), jnp.stack([1.5 * side, 2.0]))
+
+
+def _is_lost(level: Scalar, below: Scalar, in_window: Scalar, runs: int) -> Bool[Array, ""]:
+    """Whether q is far from the quantile, given the shares of a batch below it and in its window.
+
+    The evidence is the exponent of Chernoff's bound. A large batch has plenty of it against even a
+    small lag, so q must also be off by half of the probability, or its window hold no run or all.
+    """
+    below = jnp.clip(below, 0, 1)
+    evidence = runs * (rel_entr(below, level) + rel_entr(1 - below, 1 - level))
+    none_or_all = jnp.minimum(in_window, 1 - in_window) < 0.5 / runs
+    far = (jnp.abs(below - level) >= 0.5) | none_or_all
+    return far & (evidence > _LOST_EVIDENCE)
 
 
 def _like(tree: PyTree, example: PyTree) -> PyTree:

@@ -144,6 +144,25 @@ def test_a_tracker_can_be_saved_and_resumed(tmp_path: Path) -> None:
     assert eqx.tree_equal(tracker.update(loaded, theta, KEY), tracker.update(state, theta, KEY))
 
 
+@pytest.mark.parametrize(("level", "wild"), [(0.95, 30.0), (0.95, -30.0), (0.05, 30.0)])
+def test_a_descent_recovers_from_one_wild_gradient(level: float, wild: float) -> None:
+    """The quantile is least at 1. The wild gradient carries the tracked one past all the runs."""
+    tracker = glr.track_quantile(
+        lambda t, z: jnp.hypot(t - 1, 1) + 0.1 * z, glr.Normal(), level=level, n_samples=256
+    )
+    theta = jnp.asarray(1.0)
+    grads = jnp.asarray(wild)
+    state = tracker.init(theta, KEY)._replace(gradient=grads, step=jnp.asarray(50))
+    path = []
+    for key in jax.random.split(KEY, 300):
+        theta -= 0.05 * grads
+        grads, state = tracker.update(state, theta, key)
+        path.append(theta)
+    assert np.max(np.abs(np.subtract(path, 1))) < 2  # The wild step alone is 1.5.
+    assert theta == pytest.approx(1, abs=0.02)
+    assert state.quantile == pytest.approx(1 + 0.1 * stats.norm.ppf(level), abs=0.02)
+
+
 @pytest.mark.parametrize(
     ("objective", "cause"),
     [
