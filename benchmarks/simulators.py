@@ -81,9 +81,9 @@ def _squared_bias(
 ) -> np.ndarray:
     """The squared miss of a mean, less the noise in it and in the true value.
 
-    A miss within three standard errors counts as none, since among so many leaves and steps one of
-    two is common, and would flatter us. An unbiased estimator is not charged for the true value's
-    own bias, and gets four.
+    A miss within three standard errors counts as none, since among so many leaves and steps some
+    miss by two through chance alone, which would flatter us. An unbiased estimator is not charged
+    for the true value's own bias, and gets four.
     """
     truth, error = _truth(simulator)
     miss, noise = np.abs(mean - truth), variance + error**2
