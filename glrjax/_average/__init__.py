@@ -5,13 +5,13 @@ from .linear import MOST_PER_RUN, linear_averaging
 from .noisy import Noisy, lift
 from .progress import progress_bar
 from .ranked import MOST_RANKED, Ranked
-from .remainder import Allotment, mean_of_remainder
+from .remainder import Allocation, mean_of_remainder
 from .stream import Averaging, Stream
 
 __all__ = [
     "MOST_PER_RUN",
     "MOST_RANKED",
-    "Allotment",
+    "Allocation",
     "Averaging",
     "Estimate",
     "Noisy",

@@ -78,7 +78,7 @@ def _by_run(
     hoisted = Hoisted(one, stream.example, runs=stream.n_samples)
 
     def summand(bits: Bits, live: Array) -> tuple[Array, Faults]:
-        arrays, faults = hoisted.on_lanes(bits.reshape(len(bits), live.size))
+        arrays, faults = hoisted.on_batch(bits.reshape(len(bits), live.size))
         arrays = jnp.moveaxis(arrays.reshape(*arrays.shape[:-1], *live.shape), (-2, -1), (0, 1))
         keep = live.reshape(*live.shape, *[1] * (arrays.ndim - 2))
         return jnp.where(keep, arrays, 0).sum(axis=0), _counts(faults, live.ravel())
@@ -98,7 +98,7 @@ def _by_column(
 
     def column(bits: Bits, live: Array) -> tuple[Array, Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, Faults]:
-            values, faults = hoisted(vectors).on_lanes(bits)
+            values, faults = hoisted(vectors).on_batch(bits)
             return jnp.where(live[None], values, 0).sum(axis=1), _counts(faults, live)
 
         array, counts = _coefficients(total, vectors, backwards)

@@ -24,7 +24,7 @@ class Ranked:
 
         def batch(turn: Array) -> tuple[Array, Array, Array]:
             number, bits, live = stream.draw(turn, size)
-            values = hoisted.on_lanes(bits)
+            values = hoisted.on_batch(bits)
             return number, jnp.where(live, values, jnp.inf), jnp.sum(live & jnp.isnan(values))
 
         def share(worker: Any, workers: Any) -> tuple[Array, Array, Array]:

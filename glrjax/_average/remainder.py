@@ -16,7 +16,7 @@ _TRIAL_RUNS = 512
 _NIL = 1e-8  # As a share of the variance: a remainder of 1e-4 times the main term's size.
 
 
-class Allotment(NamedTuple):
+class Allocation(NamedTuple):
     """How to share the time between a main term and its remainder.
 
     Attributes:
@@ -34,7 +34,7 @@ def mean_of_remainder(
     stream: Stream,
     averaging: Callable[[Stream], Averaging],
     main: Noisy,
-    allotment: Allotment,
+    allocation: Allocation,
 ) -> tuple[Noisy, Faults]:
     """The remainder's mean on draws that are independent of the stream's, whose own mean is `main`.
 
@@ -47,13 +47,13 @@ def mean_of_remainder(
         runs = n if n < 16 * groups or stream.sampler.replicates == 1 else n // 2
         mean = averaging(dataclasses.replace(stream, n_samples=runs, progress=False))
         return mean(jax.random.fold_in(stream.key, 1), None)
-    least = max(int(n * allotment.least_if_nil), trial)
+    least = max(int(n * allocation.least_if_nil), trial)
     most = min(stream.batch_size or trial, trial)
     average = averaging(dataclasses.replace(stream, most_batch=most, progress=False))
 
     def phase(runs: Array, number: Any) -> tuple[Array, tuple[Noisy, Faults]]:
         mean, faults = average(jax.random.fold_in(stream.key, number), runs)
-        return _deserved(main, mean, trial, n, allotment).clip(least, n), (mean, faults)
+        return _deserved(main, mean, trial, n, allocation).clip(least, n), (mean, faults)
 
     # Both phases are to share their compiled code. Threads see to that, and so does a loop.
     if stream.threaded:
@@ -64,13 +64,13 @@ def mean_of_remainder(
     return jax.tree.map(lambda x: x[1], means), jax.tree.map(jnp.sum, faults)
 
 
-def _deserved(main: Noisy, trial: Noisy, runs: int, n: int, allotment: Allotment) -> Array:
+def _deserved(main: Noisy, trial: Noisy, runs: int, n: int, allocation: Allocation) -> Array:
     """The runs m that minimize (main's variance + V / m) (n + cost m), as a power of two."""
     own, other = trial.spread * (runs / n) ** 0.5, main.spread  # Both as they would be at n runs.
     shares = 1 / (1 + (other / own) ** 2)
     share = jnp.nanmean(shares)
-    fraction = jnp.sqrt(share / (1 - share) / allotment.cost)
-    fraction = jnp.maximum(fraction, jnp.where(share > _NIL, allotment.least, 0))
+    fraction = jnp.sqrt(share / (1 - share) / allocation.cost)
+    fraction = jnp.maximum(fraction, jnp.where(share > _NIL, allocation.least, 0))
     # A trial that saw nothing at all says that the remainder is rare, not that it is small.
     fraction = jnp.where(jnp.any(own > 0), fraction, jnp.where(jnp.any(other > 0), 0.25, 1))
     halvings = jnp.round(jnp.log2(jnp.clip(jnp.nan_to_num(fraction, nan=1), 1e-9, 1)))

@@ -9,8 +9,8 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
 from .._graph import INLINED, Flow, Graph, Values, execute, is_key, pruned, to_graph, walk
+from .batch_last import BatchLast
 from .extremes import steady_extremes
-from .lanes import Lanes
 from .unrolling import unrolled
 
 _PILOT_ELEMENTS = 2**19
@@ -27,7 +27,7 @@ class Hoisted:
     XLA does not move work out of a loop on a CPU, and a quantile table or a network's forward
     pass can cost more than the batch that uses it.
 
-    If it is to be called on lanes for so many `runs`, it is unrolled as far as that pays: each
+    If it is to be called on batches for so many `runs`, it is unrolled as far as that pays: each
     operation added takes about a millisecond to compile.
 
     Attributes:
@@ -71,7 +71,7 @@ class Hoisted:
         results = self._body(*jax.tree.leaves(argument), *self._known.values())
         return jax.tree.unflatten(self._structure, results)
 
-    def on_lanes(self, arguments: PyTree) -> Any:
+    def on_batch(self, arguments: PyTree) -> Any:
         """The results for a batch of arguments, whose axis is the last of both."""
         if self._plain is not None:
             return jax.vmap(self, -1, -1)(arguments)
@@ -81,8 +81,8 @@ class Hoisted:
         first = leaves[0]
         words = jax.random.key_data(first) if is_key(self._arguments[0]) else first
         always = jnp.abs(words.ravel()[:1].real.astype(jnp.float32).sum()) != -1
-        lanes = Lanes(self._body, self._arguments, first.shape[-1], always)
-        return jax.tree.unflatten(self._structure, lanes(*leaves, *self._known.values()))
+        batched = BatchLast(self._body, self._arguments, first.shape[-1], always)
+        return jax.tree.unflatten(self._structure, batched(*leaves, *self._known.values()))
 
 
 def map_rows(fn: Callable[[Any], Any], rows: PyTree) -> Any:
@@ -94,7 +94,7 @@ def map_rows(fn: Callable[[Any], Any], rows: PyTree) -> Any:
         size //= 2
 
     def piece(rows: PyTree) -> Any:
-        results = hoisted.on_lanes(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows))
+        results = hoisted.on_batch(jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
 
     if size == count:

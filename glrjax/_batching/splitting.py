@@ -1,4 +1,4 @@
-"""An array as a NumPy array of cells: one variable for each index along its short axes."""
+"""An array as a NumPy array of entries: one variable for each index along its short axes."""
 
 import functools
 import math
@@ -11,20 +11,20 @@ import numpy as np
 from .._graph.constants import moved, rearranged
 from .._graph.graph import Node, Var
 from .._graph.primitives import JOINS
-from .cells import Builder
+from .builder import Builder
 
-Cells = np.ndarray
+Entries = np.ndarray
 
 
 class Splitter:
-    """Keeps each variable whole, in cells or both, and does what needs no loop cell by cell."""
+    """Keeps each variable whole, in entries or both, and does what needs no loop entry by entry."""
 
     def __init__(self, limit: int, room: list[int], changing: set[Var]):
         self.limit, self.out = limit, Builder(room)
         self.changing: set[Var] = changing
-        self._cells: dict[Var, Cells] = {}
+        self._entries: dict[Var, Entries] = {}
         self._wholes: dict[Var, Var] = {}
-        self._split: set[Var] = set()  # Made as cells, rather than cut from a whole.
+        self._split: set[Var] = set()  # Made as entries, rather than cut from a whole.
 
     def short(self, length: int) -> bool:
         return length <= self.limit
@@ -35,61 +35,61 @@ class Splitter:
     def long(self, shape: Sequence[int]) -> tuple[int, ...]:
         return tuple(n for n in shape if not self.short(n))
 
-    def fresh(self, var: Var) -> Cells:
+    def fresh(self, var: Var) -> Entries:
         return each(lambda _: Var(self.long(var.shape), var.dtype), np.empty(self.grid(var.shape)))
 
-    def define(self, var: Var, cells: Cells) -> None:
-        self._cells[var] = cells
+    def define(self, var: Var, entries: Entries) -> None:
+        self._entries[var] = entries
         self._split.add(var)
         self._wholes.pop(var, None)
 
-    def cells(self, var: Var) -> Cells:
-        if var not in self._cells:
+    def entries(self, var: Var) -> Entries:
+        if var not in self._entries:
             whole, long = self.whole(var), self.long(var.shape)
             sizes = tuple(1 if self.short(n) else n for n in var.shape)
-            cells = np.empty(self.grid(var.shape), object)
-            for index in np.ndindex(cells.shape):
+            entries = np.empty(self.grid(var.shape), object)
+            for index in np.ndindex(entries.shape):
                 window = tuple(slice(i, i + n) for i, n in zip(index, sizes, strict=True))
                 known = np.ravel(whole.constant[window]) if concrete(whole) else []
                 if len(known) and (known == known[0]).all():
-                    cells[index] = self.out.full(known[0], long, var.dtype)
+                    entries[index] = self.out.full(known[0], long, var.dtype)
                 else:
-                    cells[index] = self.out.reshape(self.out.slice(whole, index, sizes), long)
-            self._cells[var] = cells
-        return self._cells[var]
+                    entries[index] = self.out.reshape(self.out.slice(whole, index, sizes), long)
+            self._entries[var] = entries
+        return self._entries[var]
 
     def whole(self, var: Var) -> Var:
         if var not in self._wholes:
-            self._wholes[var] = self._assembled(var) if var in self._cells else var
+            self._wholes[var] = self._assembled(var) if var in self._entries else var
         return self._wholes[var]
 
     def _assembled(self, var: Var) -> Var:
-        cells, out = self._cells[var], self.out
+        entries, out = self._entries[var], self.out
         if not var.shape:
-            return cells.item()
-        if all(cell in out.uniform for cell in cells.flat):
-            values = each(out.uniform.get, cells).astype(var.dtype)
+            return entries.item()
+        if all(entry in out.uniform for entry in entries.flat):
+            values = each(out.uniform.get, entries).astype(var.dtype)
             return Var(var.shape, var.dtype, np.broadcast_to(values, var.shape))
         sizes = tuple(1 if self.short(n) else n for n in var.shape)
 
-        def join(cells: Cells | Var, axis: int) -> Var:
-            if isinstance(cells, Var):
-                return out.reshape(cells, sizes)
-            return out.concatenate([join(part, axis + 1) for part in cells], axis)
+        def join(entries: Entries | Var, axis: int) -> Var:
+            if isinstance(entries, Var):
+                return out.reshape(entries, sizes)
+            return out.concatenate([join(part, axis + 1) for part in entries], axis)
 
-        return join(cells, 0)
+        return join(entries, 0)
 
-    def fit(self, cell: Var, lengths: Sequence[int], shape: Sequence[int]) -> Var:
-        """A cell of an array with these `lengths` along the axes of `shape`, broadcast to it."""
+    def fit(self, entry: Var, lengths: Sequence[int], shape: Sequence[int]) -> Var:
+        """A entry of an array with these `lengths` along the axes of `shape`, broadcast to it."""
         mine = [n for n, full in zip(lengths, shape, strict=True) if not self.short(full)]
         return self.out.broadcast(
-            cell, self.long(shape), tuple(k for k, n in enumerate(mine) if n > 1)
+            entry, self.long(shape), tuple(k for k, n in enumerate(mine) if n > 1)
         )
 
-    def barrier(self, node: Node) -> list[Cells]:
-        cells = [cell for var in node.inputs for cell in self.cells(var).flat]
-        outputs = iter(self.out.copy(Node(node.op, {}, cells, cells, node.apply), cells))
-        return [each(lambda _: next(outputs), self.cells(var)) for var in node.inputs]
+    def barrier(self, node: Node) -> list[Entries]:
+        entries = [entry for var in node.inputs for entry in self.entries(var).flat]
+        outputs = iter(self.out.copy(Node(node.op, {}, entries, entries, node.apply), entries))
+        return [each(lambda _: next(outputs), self.entries(var)) for var in node.inputs]
 
     def stays_whole(self, node: Node) -> bool:
         """A chain of operations on a plain vector, like the inputs' transforms, gains nothing."""
@@ -97,36 +97,38 @@ class Splitter:
         plain = all(var not in self._split for var in node.inputs if var in self.changing)
         return plain and len(shape) == 1 and shape[0] > 1 and self.short(shape[0])
 
-    def spread(self, var: Var, shape: tuple[int, ...], axes: Sequence[int]) -> Cells:
+    def spread(self, var: Var, shape: tuple[int, ...], axes: Sequence[int]) -> Entries:
         mine = dict(zip(axes, var.shape, strict=True))
         lengths = [mine.get(axis, 1) for axis in range(len(shape))]
-        cells = self.cells(var).reshape(self.grid(lengths))
+        entries = self.entries(var).reshape(self.grid(lengths))
         if self.long(shape) != self.long(var.shape):
-            cells = each(lambda cell: self.fit(cell, lengths, shape), cells)
-        return np.broadcast_to(cells, self.grid(shape))
+            entries = each(lambda entry: self.fit(entry, lengths, shape), entries)
+        return np.broadcast_to(entries, self.grid(shape))
 
-    def reduce(self, node: Node) -> Cells:
+    def reduce(self, node: Node) -> Entries:
         (var,), axes, output = node.inputs, node.params["axes"], node.outputs[0]
         grid = self.grid(output.shape)
-        cells = np.moveaxis(self.cells(var), axes, range(len(axes))).reshape(-1, math.prod(grid))
+        entries = np.moveaxis(self.entries(var), axes, range(len(axes))).reshape(
+            -1, math.prod(grid)
+        )
         kept = [axis for axis, n in enumerate(var.shape) if not self.short(n)]
         inner = tuple(k for k, axis in enumerate(kept) if axis in axes)
         apply = functools.partial(_reduced, node.op, inner)
 
         def total(column: int) -> Var:
-            cell = self.out.join(JOINS[node.op], list(cells[:, column]))
-            if inner and self.out.uniform.get(cell) == 0:
+            entry = self.out.join(JOINS[node.op], list(entries[:, column]))
+            if inner and self.out.uniform.get(entry) == 0:
                 return self.out.full(0, self.long(output.shape), var.dtype)
             shape = self.long(output.shape)
             return (
-                self.out.add(node.op, {"axes": inner}, apply, [cell], shape, var.dtype)
+                self.out.add(node.op, {"axes": inner}, apply, [entry], shape, var.dtype)
                 if inner
-                else cell
+                else entry
             )
 
         return each(total, np.arange(math.prod(grid)).reshape(grid))
 
-    def rearrange(self, node: Node) -> list[Cells] | None:
+    def rearrange(self, node: Node) -> list[Entries] | None:
         """Possible if the long axes are left as they are."""
         first, output = node.inputs[0], node.outputs[0]
         long, indexed = (
@@ -145,9 +147,11 @@ class Splitter:
             or not all(map(concrete, starts))
         ):
             return None
-        operands = [self.cells(var) for var in data] + [np.asarray(var.constant) for var in starts]
+        operands = [self.entries(var) for var in data] + [
+            np.asarray(var.constant) for var in starts
+        ]
         if node.op == "pad":
-            operands[1] = each(lambda cell: self.out.broadcast(cell, long, ()), operands[1])
+            operands[1] = each(lambda entry: self.out.broadcast(entry, long, ()), operands[1])
         if node.op == "gather" and not long:
             (places,) = moved(node, [np.arange(first.size).reshape(first.shape), operands[1]])
             return [each(operands[0].ravel().__getitem__, places)] if (places >= 0).all() else None
@@ -161,7 +165,7 @@ def concrete(var: Var) -> bool:
     return isinstance(var.constant, np.ndarray)
 
 
-def each(fn: Callable[..., Any], *arrays: np.ndarray) -> Cells:
+def each(fn: Callable[..., Any], *arrays: np.ndarray) -> Entries:
     result = np.empty(arrays[0].shape, object)
     for index in np.ndindex(result.shape):
         result[index] = fn(*(array[index] for array in arrays))
@@ -170,7 +174,7 @@ def each(fn: Callable[..., Any], *arrays: np.ndarray) -> Cells:
 
 def _pads_long(node: Node, grid: tuple[int, ...]) -> bool:
     axes = zip(node.params["padding_config"], grid, node.outputs[0].shape, strict=True)
-    return any(any(config) and cells != length for config, cells, length in axes)
+    return any(any(config) and entries != length for config, entries, length in axes)
 
 
 def _reduced(op: str, axes: tuple[int, ...], x: jax.Array) -> list:

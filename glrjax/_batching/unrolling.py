@@ -26,9 +26,9 @@ from .._graph import (
     walk_deep,
 )
 from .._graph.primitives import JOINS, POINTWISE, REARRANGEMENTS
-from .cells import TooManyOperations
+from .builder import TooManyOperations
 from .expansions import expansion
-from .splitting import Cells, Splitter, concrete, each
+from .splitting import Entries, Splitter, concrete, each
 
 _ALWAYS, _LONGEST = 4, 32
 
@@ -66,17 +66,17 @@ class _Unroller(Splitter):
                 self._unroll(node) if self.short(node.length) else self._scan(node)
             elif isinstance(node, While):
                 self._while(node)
-            elif (results := self._by_cell(node)) is None:
+            elif (results := self._by_entry(node)) is None:
                 self._copy(node)
             else:
-                for var, cells in zip(node.outputs, results, strict=True):
-                    self.define(var, cells)
+                for var, entries in zip(node.outputs, results, strict=True):
+                    self.define(var, entries)
 
     def _copy(self, node: Node) -> None:
         outputs = self.out.copy(node, [self.whole(var) for var in node.inputs])
         for var, whole in zip(node.outputs, outputs, strict=True):
             self._wholes[var] = whole
-            self._cells.pop(var, None)
+            self._entries.pop(var, None)
 
     def _constant(self, node: Node | Scan) -> None:
         """What no run changes stays whole, and is worked out now if it can be."""
@@ -91,12 +91,12 @@ class _Unroller(Splitter):
                 self._wholes[var].constant = value
         elif node.op == "broadcast_in_dim" and node.inputs[0].size <= 32:
             cheap = math.prod(self.grid(node.outputs[0].shape)) <= 4096
-            if cheap and (cells := self._by_cell(node)):
-                self._cells[node.outputs[0]] = cells[0]
+            if cheap and (entries := self._by_entry(node)):
+                self._entries[node.outputs[0]] = entries[0]
 
     def _whole_scan(self, loop: Scan) -> None:
         for var in loop.outputs:
-            self._cells.pop(var, None)
+            self._entries.pop(var, None)
             self._wholes[var] = Var(var.shape, var.dtype)
         outside = self.whole
         carries = [
@@ -110,7 +110,7 @@ class _Unroller(Splitter):
             Scan(loop.length, loop.reverse, shared, carries, sliced, stacked, loop.body)
         )
 
-    def _by_cell(self, node: Node) -> list[Cells] | None:
+    def _by_entry(self, node: Node) -> list[Entries] | None:
         op, output = node.op, node.outputs[0]
         pointwise = op in POINTWISE or (
             op == "bitcast_convert_type" and output.shape == node.inputs[0].shape
@@ -121,62 +121,64 @@ class _Unroller(Splitter):
             operands = [
                 self.spread(var, output.shape, range(len(var.shape))) for var in node.inputs
             ]
-            return [each(lambda *cells: self.out.elementwise(node, cells), *operands)]
+            return [each(lambda *entries: self.out.elementwise(node, entries), *operands)]
         if op == "optimization_barrier":
             return self.barrier(node)
         if op == "broadcast_in_dim":
             return [self.spread(node.inputs[0], output.shape, node.params["broadcast_dimensions"])]
         if op in JOINS and node.inputs[0].size:
             return [self.reduce(node)]
-        if op in REARRANGEMENTS and (cells := self.rearrange(node)) is not None:
-            return cells
+        if op in REARRANGEMENTS and (entries := self.rearrange(node)) is not None:
+            return entries
         if (fn := expansion(node, self.short, self.changing)) is None:
             return None
         shapes = (jax.ShapeDtypeStruct(var.shape, var.dtype) for var in node.inputs)
         graph = to_graph(jax.make_jaxpr(fn)(*shapes), INLINED)
-        return self._call(graph, [self.cells(var) for var in node.inputs], node.inputs)
+        return self._call(graph, [self.entries(var) for var in node.inputs], node.inputs)
 
-    def _call(self, graph: Graph, arguments: Sequence[Cells], like: Sequence[Var]) -> list[Cells]:
+    def _call(
+        self, graph: Graph, arguments: Sequence[Entries], like: Sequence[Var]
+    ) -> list[Entries]:
         moving = [new for new, old in zip(graph.inputs, like, strict=True) if old in self.changing]
         self.changing.update(Flow(graph.block).after(moving))
-        for var, cells in zip(graph.inputs, arguments, strict=True):
-            self.define(var, cells)
+        for var, entries in zip(graph.inputs, arguments, strict=True):
+            self.define(var, entries)
         self.run(graph.block)
-        return [self.cells(var) for var in graph.outputs]
+        return [self.entries(var) for var in graph.outputs]
 
     def _unroll(self, loop: Scan) -> None:
-        carried = [self.cells(c.first) for c in loop.carries]
+        carried = [self.entries(c.first) for c in loop.carries]
         stacks = [np.empty(self.grid(outer.shape), object) for outer, _ in loop.stacked]
         for outer, inner in loop.shared:
             self._wholes[inner] = self.whole(outer)
-            self._cells.pop(inner, None)
-            if outer in self._cells:
-                self._cells[inner] = self._cells[outer]
+            self._entries.pop(inner, None)
+            if outer in self._entries:
+                self._entries[inner] = self._entries[outer]
         self.changing.update(Flow(loop.body).after([c.entering for c in loop.carries]))
         for step in range(loop.length)[:: -1 if loop.reverse else 1]:
-            for carry, cells in zip(loop.carries, carried, strict=True):
-                self.define(carry.entering, cells)
+            for carry, entries in zip(loop.carries, carried, strict=True):
+                self.define(carry.entering, entries)
             for outer, inner in loop.sliced:
-                self.define(inner, self.cells(outer)[step, ...])
+                self.define(inner, self.entries(outer)[step, ...])
             self.run(loop.body)
-            carried = [self.cells(c.leaving) for c in loop.carries]
+            carried = [self.entries(c.leaving) for c in loop.carries]
             for stack, (_, inner) in zip(stacks, loop.stacked, strict=True):
-                stack[step, ...] = self.cells(inner)
-        for var, cells in zip(loop.outputs, carried + stacks, strict=True):
-            self.define(var, cells)
+                stack[step, ...] = self.entries(inner)
+        for var, entries in zip(loop.outputs, carried + stacks, strict=True):
+            self.define(var, entries)
 
     def _inside(
         self, pairs: Sequence[tuple[Var, Var]]
     ) -> tuple["_Unroller", list[tuple[Var, Var]]]:
-        """An unroller for a loop's body, handed these variables both whole and in cells."""
+        """An unroller for a loop's body, handed these variables both whole and in entries."""
         body, handed = _Unroller(self.limit, self.out.room, self.changing), []
         for outer, inner in pairs:
             whole = self.whole(outer)
             body._wholes[inner] = whole if concrete(whole) else Var(inner.shape, inner.dtype)
             handed += [] if concrete(whole) else [(whole, body._wholes[inner])]
-            if outer in self._cells and outer.shape:
-                body._cells[inner] = body.fresh(inner)
-                handed += zip(self._cells[outer].flat, body._cells[inner].flat, strict=True)
+            if outer in self._entries and outer.shape:
+                body._entries[inner] = body.fresh(inner)
+                handed += zip(self._entries[outer].flat, body._entries[inner].flat, strict=True)
         return body, handed
 
     def _scan(self, loop: Scan) -> None:
@@ -185,16 +187,16 @@ class _Unroller(Splitter):
         for var in [inner for _, inner in loop.sliced] + [c.entering for c in loop.carries]:
             body.define(var, body.fresh(var))
         for outer, inner in loop.sliced:
-            sliced += zip(self.cells(outer).flat, body.cells(inner).flat, strict=True)
+            sliced += zip(self.entries(outer).flat, body.entries(inner).flat, strict=True)
         body.run(loop.body)
-        firsts = [self.cells(c.first) for c in loop.carries]
+        firsts = [self.entries(c.first) for c in loop.carries]
         for var in loop.outputs:
             self.define(var, self.fresh(var))
         for first, c in zip(firsts, loop.carries, strict=True):
-            parts = first, body.cells(c.entering), body.cells(c.leaving), self.cells(c.last)
-            carries += map(Carry, *(np.ravel(cells) for cells in parts))
+            parts = first, body.entries(c.entering), body.entries(c.leaving), self.entries(c.last)
+            carries += map(Carry, *(np.ravel(entries) for entries in parts))
         for outer, inner in loop.stacked:
-            stacked += zip(self.cells(outer).flat, body.cells(inner).flat, strict=True)
+            stacked += zip(self.entries(outer).flat, body.entries(inner).flat, strict=True)
         self.out.block.append(
             Scan(loop.length, loop.reverse, shared, carries, sliced, stacked, body.out.block)
         )
@@ -208,14 +210,14 @@ class _Unroller(Splitter):
             body, shared = self._inside(pairs)
             for var in graph.inputs[-count:]:
                 body.define(var, body.fresh(var))
-            entering = [cell for var in graph.inputs[-count:] for cell in body.cells(var).flat]
+            entering = [entry for var in graph.inputs[-count:] for entry in body.entries(var).flat]
             body.run(graph.block)
-            leaving = [cell for var in graph.outputs for cell in body.cells(var).flat]
+            leaving = [entry for var in graph.outputs for entry in body.entries(var).flat]
             inputs = [inner for _, inner in shared] + entering
             graphs.append(pruned(Graph(inputs, body.out.block, leaving)))
             outside = [outer for outer, _ in shared]
-        firsts = [cell for var in loop.inputs[-count:] for cell in self.cells(var).flat]
+        firsts = [entry for var in loop.inputs[-count:] for entry in self.entries(var).flat]
         for var in loop.outputs:
             self.define(var, self.fresh(var))
-        lasts = [cell for var in loop.outputs for cell in self.cells(var).flat]
+        lasts = [entry for var in loop.outputs for entry in self.entries(var).flat]
         self.out.block.append(While.of(graphs[0], graphs[1], outside + firsts, lasts))

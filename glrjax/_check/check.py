@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import ModelError
 from .._methods import Crossings
-from .._statistics import Request, Statistic, identify, prepare, settle, typed_key
+from .._statistics import Request, Statistic, drive, identify, prepare, typed_key
 from . import comparing, symptoms
 from .probing import Probe, probe
 from .report import Report
@@ -77,7 +77,7 @@ def _examine(
     other_key, method = jax.random.fold_in(typed_key(key), 3), stat.options.method
     for wrt in [(), ("theta",)][: 1 + bool(variables["theta"])]:
         request = Request((wrt,), True)
-        (estimate,), settings = settle(static, request, True, variables, constants)
+        (estimate,), settings = drive(static, request, True, variables, constants)
         identified = identify(static, (request, True), variables, constants)
         found = probe(identified, request, settings, variables, constants)
         probes += found

@@ -39,9 +39,9 @@ def with_crossings(
     stat: Statistic, wrt: Wrt, found: Estimate, theta: PyTree, key: PRNGKeyArray, args: tuple
 ) -> Iterator[str]:
     """The value, or if there is a `wrt` the gradient, by sampling the jumps themselves."""
-    witness = stat._with(method=Crossings())
+    rival_stat = stat._with(method=Crossings())
     try:
-        other = (witness.estimate_grad if wrt else witness.estimate)(theta, key, *args)
+        other = (rival_stat.estimate_grad if wrt else witness.estimate)(theta, key, *args)
     except ModelError:  # It is of first order only, and cannot read a `phi` that is a callback.
         return iter(())
     numbers = (_flat(tree) for tree in (found.value, found.stderr, other.value, other.stderr))

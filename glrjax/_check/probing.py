@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._errors import ModelError
 from .._methods import Attempt, Model, Sample, Wrt, over, typical
-from .._statistics import Identified, Request, Settings, ours, pilot_draws, start, typed_key
+from .._statistics import Identified, Request, Settings, lenient, pilot_draws, start, typed_key
 from .._switches import Params, Site
 
 # A tail shows only in many runs. A second derivative, or a model with many inputs, gets fewer.
@@ -52,7 +52,7 @@ class Probe:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@ours()
+@lenient()
 def probe(
     identified: Identified, request: Request, settings: Settings, variables: dict, constants: list
 ) -> list[Probe]:

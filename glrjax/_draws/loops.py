@@ -146,10 +146,12 @@ def _as_scan(loop: While, caps: Sequence[int], block: Block) -> list[Var]:
         loop.inputs[count:], state, stepped, loop.outputs, strict=True
     ):
         kept = old.twin()
-        body.append(Node(FREEZE, {}, [going, new, old], [kept], _freeze, quiet=True))
+        body.append(Node(FREEZE, {}, [going, new, old], [kept], _freeze, assumed_smooth=True))
         carries.append(Carry(first, old, kept, last))
     pairs = list(zip(loop.inputs, shared, strict=False))
-    scan = Scan(caps[loop.params["number"]], False, pairs, carries, [], [], body, loop.quiet)
+    scan = Scan(
+        caps[loop.params["number"]], False, pairs, carries, [], [], body, loop.assumed_smooth
+    )
     scan.op = "capped"
     block.append(scan)
     return [*flags, carries[0].last, *map(scan.stack, inner)]

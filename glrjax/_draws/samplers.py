@@ -52,14 +52,14 @@ def _one_number(parameter: np.ndarray | None) -> float | None:
 
 
 def _become(node: Node, op: str, inputs: list[Var], apply: Callable[..., list]) -> None:
-    node.op, node.params, node.inputs, node.apply, node.quiet = op, {}, inputs, apply, True
+    node.op, node.params, node.inputs, node.apply, node.assumed_smooth = op, {}, inputs, apply, True
 
 
 def _cast(node: Node, value: Var) -> None:
     """Make the operation hand on `value`, in its own type."""
     dtype = node.outputs[0].dtype
     _become(node, "convert_element_type", [value], lambda x: [jnp.asarray(x).astype(dtype)])
-    node.params, node.quiet = {"new_dtype": dtype}, False
+    node.params, node.assumed_smooth = {"new_dtype": dtype}, False
 
 
 def _uniform(bits: Node, z: Var, block: Block) -> None:

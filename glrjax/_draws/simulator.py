@@ -173,7 +173,7 @@ class Lifted:
         roots = [graph.inputs[position] for position in self.simulator.roots]
         if roots:  # Beside the run's key, a fixed one only makes data, and is no mistake.
             for node in self.simulator._fixed(graph):
-                node.quiet = True
+                node.assumed_smooth = True
         sites = keys.find_sites(graph.block, roots)
         z = self._drawing_from_scores(graph, sites)
 

@@ -98,7 +98,7 @@ def _asserted(block: Block, value: Var, reply: Var, failed: Var) -> Var:
         spoiled = reply * jnp.nan if jnp.issubdtype(reply.dtype, jnp.inexact) else reply
         return [jax.lax.select(failed, spoiled, value)]
 
-    node = Node("assertion", {}, [value, reply, failed], [value.twin()], apply, quiet=True)
+    node = Node("assertion", {}, [value, reply, failed], [value.twin()], apply, assumed_smooth=True)
     block.append(node)
     return node.outputs[0]
 

@@ -37,7 +37,7 @@ class Context:
 
     source: Source = Source("the statistic's own threshold")
     reading: bool = True
-    quiet: bool = False
+    assumed_smooth: bool = False
     keep_rules: bool = False
     cached: bool = False
     keep_counts: bool = False
@@ -64,7 +64,9 @@ class Context:
         return dataclasses.replace(
             self,
             source=source,
-            quiet=self.quiet or marked or bool(called & primitives.SMOOTH_FUNCTIONS),
+            assumed_smooth=self.assumed_smooth
+            or marked
+            or bool(called & primitives.SMOOTH_FUNCTIONS),
             keep_rules=self.keep_rules
             or marked
             or bool(called & primitives.SMOOTH_ELEMENTWISE_FUNCTIONS),
@@ -80,8 +82,8 @@ class Context:
 
 
 # For graphs whose switches are of no interest: with derivative rules kept, and without.
-VERBATIM = Context(Source(), reading=False, quiet=True, keep_rules=True, keep_counts=True)
-INLINED = Context(Source(), reading=False, quiet=True)
+VERBATIM = Context(Source(), reading=False, assumed_smooth=True, keep_rules=True, keep_counts=True)
+INLINED = Context(Source(), reading=False, assumed_smooth=True)
 
 
 def _callee_info(equation: Any) -> Any:

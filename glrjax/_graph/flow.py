@@ -51,7 +51,7 @@ def _edges(block: Block, guards: bool) -> Iterator[tuple[Var, Var, bool]]:
         if guards:
             yield from ((flag, var, False) for flag in node.guards for var in node.outputs)
         if isinstance(node, Node):
-            passes = node.op not in STEPS or node.quiet
+            passes = node.op not in STEPS or node.assumed_smooth
             yield from ((a, b, passes) for a in node.inputs for b in node.outputs)
             continue
         yield from ((outer, inner, True) for outer, inner in node.shared + node.sliced)

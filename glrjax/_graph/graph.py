@@ -62,8 +62,8 @@ class Node:
     """One operation, which `apply` computes from the values of its inputs.
 
     Attributes:
-        quiet: Whether it belongs to a smooth function, whose comparisons only choose between
-            formulas and so are no switches.
+        assumed_smooth: Whether it belongs to a smooth function, whose comparisons only choose
+            between formulas and so are no switches.
         guards: For each `cond` or capped loop around it, within its own loop, whether the run
             really takes this operation.
     """
@@ -74,7 +74,7 @@ class Node:
     outputs: list[Var]
     apply: Callable[..., Sequence[Any]]
     source: Source = Source()
-    quiet: bool = False
+    assumed_smooth: bool = False
     guards: tuple[Var, ...] = ()
 
 
@@ -104,7 +104,7 @@ class Scan:
     sliced: list[tuple[Var, Var]]
     stacked: list[tuple[Var, Var]]
     body: list["Node | Scan"]
-    quiet: bool = False
+    assumed_smooth: bool = False
     guards: tuple[Var, ...] = ()
     op: str = "scan"
 
@@ -178,8 +178,8 @@ class Values(dict[Var, Any]):
 
 def execute(block: Block, values: Values) -> None:
     for node in block:
-        # The scope keeps an operation quiet if this execution is itself traced into a graph.
-        with jax.named_scope(SMOOTH_SCOPE) if node.quiet else contextlib.nullcontext():
+        # The scope keeps an operation marked if this execution is itself traced into a graph.
+        with jax.named_scope(SMOOTH_SCOPE) if node.assumed_smooth else contextlib.nullcontext():
             if isinstance(node, Scan):
                 results = node.run(values)
             else:

@@ -81,7 +81,7 @@ def users_switch(graph: Graph) -> Node | None:
         (var for part in parts for var in part.inputs if var.is_float), smoothly=True
     )
     for node in nodes:
-        jumps = node.source.by_user and not node.quiet and node.op in primitives.JUMPS
+        jumps = node.source.by_user and not node.assumed_smooth and node.op in primitives.JUMPS
         if jumps and not varying.isdisjoint(node.inputs):
             return node
     return None
@@ -105,7 +105,7 @@ def open_up(nodes: Sequence[Node], iterates: bool) -> None:
     random = any(node.op in primitives.RANDOM_DRAWS and node.source.by_user for node in nodes)
     for node in nodes:
         frozen_step = (iterates or node.source.in_solver) and not node.source.by_user
-        if node.op == "stop_gradient" and not (frozen_step or node.quiet):
+        if node.op == "stop_gradient" and not (frozen_step or node.assumed_smooth):
             node.op, node.apply = "copy", lambda value: [value]  # The rule made up for it.
         if (
             node.op in primitives.REARRANGEMENTS | {"convert_element_type"}
@@ -115,14 +115,14 @@ def open_up(nodes: Sequence[Node], iterates: bool) -> None:
         if iterates and not random and not node.source.samplers:
             node.source = node.source._replace(in_solver=True)
             numerical = not node.source.by_user and users.isdisjoint(node.inputs)
-            node.quiet |= numerical and node.op not in primitives.SMOOTH
+            node.assumed_smooth |= numerical and node.op not in primitives.SMOOTH
 
 
 def is_plain_draw(graph: Graph) -> bool:
     """Whether a distribution's transform has no switch, and is more than plain arithmetic."""
     drawn = Flow(graph.block).after(graph.inputs[-1:])
     nodes = [node for node in walk_deep(graph.block) if not drawn.isdisjoint(node.inputs)]
-    ours = all(node.quiet or node.op in primitives.REARRANGEMENTS for node in nodes)
+    ours = all(node.assumed_smooth or node.op in primitives.REARRANGEMENTS for node in nodes)
     return ours and any(node.op in ("smooth_call", "gather") for node in nodes)
 
 

@@ -30,7 +30,7 @@ def simplified(
     context = dataclasses.replace(VERBATIM if keep_rules else INLINED, keep_counts=True)
     graph = without_repeats(pruned(to_graph(closed, context)))
     for node in [*scans(graph.block), *(node for node, _ in walk(graph.block))]:
-        node.quiet = False  # Naming a scope is slow, and the one below serves all.
+        node.assumed_smooth = False  # Naming a scope is slow, and the one below serves all.
 
     @smooth
     def run(*arguments: PyTree) -> PyTree:
@@ -97,4 +97,4 @@ def _key(node: Node) -> Any:
         id(value) if hasattr(value, "eqns") else repr(value) for value in node.params.values()
     )
     results = ((var.shape, var.dtype) for var in node.outputs)
-    return node.op, node.quiet, node.guards, *results, *params, *node.inputs
+    return node.op, node.assumed_smooth, node.guards, *results, *params, *node.inputs

@@ -96,11 +96,13 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
     op, params = equation.primitive.name, equation.params
     context = outer.of(equation)
     inside = context.within(equation)
-    searched = context.reading and not context.quiet
+    searched = context.reading and not context.assumed_smooth
 
     def whole(op: str, apply: Callable[..., Sequence[Any]] | None = None) -> list[Var]:
         outputs, apply = _like(equation.outvars), apply or opaque.binder(equation)
-        block.append(Node(op, params, inputs, outputs, apply, context.source, context.quiet))
+        block.append(
+            Node(op, params, inputs, outputs, apply, context.source, context.assumed_smooth)
+        )
         return outputs
 
     if not context.opens:
@@ -120,7 +122,7 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
         return _inline(plain, inputs, block, dataclasses.replace(context, cached=True))
     if op == "jit":
         name = params["name"]
-        if name == "tabulate" and context.quiet:  # A long table, which no draw enters.
+        if name == "tabulate" and context.assumed_smooth:  # A long table, which no draw enters.
             return whole(op)
         if context.keep_counts and name in ("binomial_variate", "poisson_variate"):
             return whole(op)
@@ -133,7 +135,7 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
             return whole(name, functools.partial(searches.search, side))
         draws = context.reading and name in (DRAW, UNIFORM_DRAW)
         if draws and (name != DRAW or opaque.is_plain_draw(to_graph(params["jaxpr"], inside))):
-            context = dataclasses.replace(context, quiet=True)
+            context = dataclasses.replace(context, assumed_smooth=True)
             return whole(name)
     if op == "nextafter":  # It has no derivative in JAX, but moves a number by rounding only.
         return whole(
@@ -169,7 +171,7 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
         inside = dataclasses.replace(inside, cached=op == "call_hi_primitive")
     graph = to_graph(definition, inside)
     nodes = list(walk_deep(graph.block))
-    iterates = any(isinstance(node, While) and not node.quiet for node in nodes)
+    iterates = any(isinstance(node, While) and not node.assumed_smooth for node in nodes)
     if not any(node.op in primitives.RANDOM_DRAWS for node in nodes):
         if context.keep_rules and op in _CUSTOM_RULES:
             return whole("smooth_call", opaque.differentiable(equation))
@@ -217,7 +219,7 @@ def _scan(equation: Any, inputs: list[Var], block: Block, context: Context) -> l
     ]
     length, reverse = params["length"], params["reverse"]
     loop = Scan(length, reverse, pairs[:shared], carries, pairs[stop:], [], body.block)
-    loop.quiet = context.quiet
+    loop.assumed_smooth = context.assumed_smooth
     for inner in body.outputs[carried:]:
         loop.stack(inner)
     block.append(loop)
@@ -237,7 +239,7 @@ def _while(
         body.outputs = [emit(body.block, where_leading, going, new, old) for new, old in pairs]
         test.outputs = [emit(test.block, jnp.any, *test.outputs)]
     loop = While.of(test, body, inputs, outputs)
-    return dataclasses.replace(loop, source=context.source, quiet=context.quiet)
+    return dataclasses.replace(loop, source=context.source, assumed_smooth=context.assumed_smooth)
 
 
 def where_leading(which: Any, a: Any, b: Any) -> Any:

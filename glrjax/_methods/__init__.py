@@ -17,8 +17,8 @@ from .baselines import FiniteDifference, Pathwise
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
+from .crossings.hidden_jumps import closest_at, find_hidden_jumps
 from .crossings.spacing import misplacement, parted
-from .crossings.witness import closest_at, witness
 from .glr.glr import GLR
 from .glr.pushout import PushOut
 from .localized.localized import Localized
@@ -58,5 +58,5 @@ __all__ = [
     "tail_index",
     "parted",
     "typical",
-    "witness",
+    "find_hidden_jumps",
 ]

@@ -99,7 +99,7 @@ def tune(
 
 
 def _least_variance(terms: Float[Array, "widths runs outputs"], widths: Array) -> Array:
-    """A narrow field that few runs enter looks quiet on a pilot, so it is given three handicaps."""
+    """A narrow field that few runs enter looks good on a pilot, so it is given three handicaps."""
     terms -= terms.mean(axis=1, keepdims=True)
     squares = jnp.nan_to_num(terms / jnp.abs(terms).max(axis=(0, 1), keepdims=True)) ** 2
     # Each variance is raised by two of its own standard errors,

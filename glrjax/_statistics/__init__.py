@@ -1,9 +1,9 @@
 """Expectations, distributions and risk measures, each made from means of a method's terms."""
 
 from .arguments import checked_key, partition, split, typed_key
-from .calling import find_caps, prepare, settle
+from .calling import drive, find_caps, prepare
 from .caps import caps_raised
-from .computing import Call, Request, ours, start
+from .computing import Call, Request, lenient, start
 from .distortion import distortion_risk
 from .distribution import Distribution, cdf, conditional_expectation, density
 from .expectation import Expectation, expectation, glr_grad, glr_value_and_grad
@@ -37,12 +37,12 @@ __all__ = [
     "glr_grad",
     "glr_value_and_grad",
     "identify",
-    "ours",
+    "lenient",
     "partition",
     "pilot_draws",
     "prepare",
     "quantile",
-    "settle",
+    "drive",
     "split",
     "start",
     "typed_key",

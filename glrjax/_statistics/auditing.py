@@ -18,18 +18,18 @@ from .._methods import (
     Wrt,
     along,
     closest_at,
+    find_hidden_jumps,
     first,
     misplacement,
     parted,
     typical,
-    witness,
 )
 from .._switches import TOO_STEEP, Params, Sides
 
-# With fewer runs than this, as in an optimizer's steps, the witness would cost more than they do.
-# It then searches only if the model has an operation behind which a jump could hide.
-_ALWAYS_WITNESSED = 1024
-_FEW_RUNS, _MANY_RUNS = 32, 128  # Of the pilot, for the witness to follow.
+# With fewer runs than this, as in an optimizer's steps, a search for hidden jumps would cost
+# more than they do. It is then made only if there is an operation behind which a jump could hide.
+_ALWAYS_SEARCHED = 1024
+_FEW_RUNS, _MANY_RUNS = 32, 128  # Of the pilot, to be searched.
 
 CUT_SHORT = Fault("A loop reached its cap.", "warning")
 
@@ -58,9 +58,9 @@ def examine(
     """What the pilot's runs say about a model, for every derivative of it."""
     if (sides := _sides(model, method)) is None:
         return {}, Spacing()
-    search = model.runs >= _ALWAYS_WITNESSED or bool(model.program.doubtful_lines)
-    runs = first(pilot, _MANY_RUNS if model.runs >= 8 * _ALWAYS_WITNESSED else _FEW_RUNS)
-    return witness(model, sides, params, runs, search=search)
+    search = model.runs >= _ALWAYS_SEARCHED or bool(model.program.doubtful_lines)
+    runs = first(pilot, _MANY_RUNS if model.runs >= 8 * _ALWAYS_SEARCHED else _FEW_RUNS)
+    return find_hidden_jumps(model, sides, params, runs, search=search)
 
 
 class Audit:

@@ -20,7 +20,7 @@ from .auditing import CUT_SHORT
 from .binding import not_differentiable
 from .caps import first_caps, raised_caps
 from .comparison import compare_once
-from .computing import Call, Request, compute, ours, own_failures, shaped
+from .computing import Call, Request, compute, lenient, own_failures, shaped
 from .identity import Identified, identify
 from .moments import Settings
 from .quantity import Quantity
@@ -48,7 +48,7 @@ def call(stat: Quantity, request: Request, theta: PyTree, key: Any, args: tuple)
     static, variables, constants = prepare(stat, theta, key, args)
     if any("theta" in wrt for wrt in request.orders):
         require_floating(theta, variables["theta"])
-    results, _ = settle(static, request, True, variables, constants)
+    results, _ = drive(static, request, True, variables, constants)
     if not results:
         flat = _differentiable(static, request, variables, constants)
         results = shaped(static, request, flat, variables["theta"])
@@ -63,7 +63,7 @@ def _computed(
     variables: dict,
     constants: list,
 ) -> tuple[list, Any]:
-    with ours(), own_failures():
+    with lenient(), own_failures():
         results, tally = compute(identified.call, request, settings, variables, constants)
         if settings.traced:
             return report_when_run(poison(results, tally.faults), tally.faults), None
@@ -76,7 +76,7 @@ _whole = jax.jit(_computed, static_argnums=(0, 1, 2, 3))
 _in_pieces = jit_in_pieces(lambda static, *arrays: _computed(*static, *arrays))
 
 
-def settle(
+def drive(
     static: Call, request: Request, finished: bool, variables: dict, constants: list
 ) -> tuple[list, Settings]:
     """The results, and the settings that gave them. An estimator or a cap that proves wanting is
@@ -134,7 +134,7 @@ _nothing = jax.jit(lambda: np.int32(0))
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differentiable(static: Call, request: Request, variables: dict, constants: list) -> list:
-    if results := settle(static, request, False, variables, constants)[0]:
+    if results := drive(static, request, False, variables, constants)[0]:
         return results
     identified = identify(static, (request, "traced"), variables, constants)
     with own_failures():

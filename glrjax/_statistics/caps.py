@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from .._draws import MOST_STEPS, stand_in
 from .._errors import ModelError
 from .._graph import compile_hastily
-from .computing import ours
+from .computing import lenient
 from .identity import Identified
 
 _TRIALS = 1024
@@ -58,16 +58,16 @@ class _Trial:
                 one(keys[0])[None] if not self.loops else _until_endless(one, keys, len(self.loops))
             )
 
-        with ours():
+        with lenient():
             self._traced = jax.jit(steps).trace(variables, constants)
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        with ours():
+        with lenient():
             return compile_hastily(self._traced)
 
     def __call__(self, variables: dict, constants: list) -> Int[np.ndarray, "trials loops"]:
-        with ours():
+        with lenient():
             return np.asarray(self._compiled(variables, constants))
 
 

@@ -13,7 +13,7 @@ from .._batching import Hoisted
 from .._errors import ModelError
 from .._graph import compile_hastily
 from .._methods import flatten
-from .computing import ours
+from .computing import lenient
 from .identity import Identified
 
 _RUNS = 8
@@ -25,7 +25,7 @@ def compare_once(identified: Identified, variables: dict, constants: list) -> Ca
     key = hash(identified.model)
     if key in _compared or identified.closes_over:
         return lambda: None
-    with ours():
+    with lenient():
         traced = jax.jit(functools.partial(_both, identified)).trace(variables, constants)
         both = compile_hastily(traced)
 
@@ -68,5 +68,5 @@ def _both(identified: Identified, variables: dict, constants: list) -> tuple[Arr
     nudge = 1 + 4 * float(jnp.finfo(jnp.result_type(float)).eps)
     theirs = jax.lax.map(lambda pair: run(*pair), (twice, jnp.repeat(jnp.array([1, nudge]), _RUNS)))
     hoisted = Hoisted(run, plain.example[count:], runs=identified.options.n_samples)
-    batched = hoisted.on_lanes(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), draws))
+    batched = hoisted.on_batch(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), draws))
     return theirs[:_RUNS], theirs[_RUNS:], batched.T

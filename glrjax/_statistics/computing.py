@@ -27,7 +27,7 @@ from .quantity import Quantity
 
 
 @contextlib.contextmanager
-def ours() -> Iterator[None]:
+def lenient() -> Iterator[None]:
     """Lifts JAX's strict checks from our own code. The model has been traced under them once."""
     with (
         jax.numpy_dtype_promotion("standard"),

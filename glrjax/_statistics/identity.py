@@ -18,7 +18,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._graph import fingerprint, primitives_in
 from .._switches import explaining_python_control_flow
-from .computing import Call, ours
+from .computing import Call, lenient
 from .options import Options
 
 
@@ -72,7 +72,7 @@ def _traced(call: Call, types: Hashable, variables: dict, constants: list) -> Id
     found: dict[str, Any] = {}
 
     def model(variables: dict, constants: list, key: PRNGKeyArray) -> PyTree:
-        with ours():
+        with lenient():
             stat, plain = call.plain(variables, constants)
             flat, layout = plain.drawn(plain.params, key), plain.declared
             laws = [part.law for part in layout.continuous + layout.discrete]

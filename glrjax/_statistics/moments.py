@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._average import (
     MOST_PER_RUN,
-    Allotment,
+    Allocation,
     Averaging,
     Noisy,
     Ranked,
@@ -205,7 +205,7 @@ class Moments:
                 self.stream,
                 functools.partial(averaging, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
                 mean,
-                Allotment(LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL),
+                Allocation(LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL),
             )
             return Noisy(mean.value + leak.value, mean.deviations + leak.deviations), merge(
                 faults, more
@@ -258,7 +258,7 @@ def _superseded(faults: Faults, label: str) -> Faults:
 def _only_if(
     needed: Bool[Array, ""], fn: Callable[[], tuple[Noisy, Faults]], otherwise: Noisy
 ) -> tuple[Noisy, Faults]:
-    # Under `vmap` a `cond` runs both branches, while a loop still runs only if some lane needs it.
+    # Under `vmap` a `cond` runs both branches, while a loop still runs only if some element needs it.
     faults: Sequence[Fault] = jax.eval_shape(fn := jax.jit(fn, inline=True))[1]
     start = needed, (otherwise, dict.fromkeys(faults, jnp.zeros((), jnp.uint32)))
     return jax.lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), fn()), start)[1]

@@ -135,7 +135,7 @@ def _extended(chain: Chain, step: Step, known: Constants) -> Iterator[Chain]:
         yield dataclasses.replace(chain, var=result)
     elif node.op == UNIFORM_DRAW and steps is None:
         yield Chain(result, chain.loops, chain.inputs, ())
-    elif steps is not None and step.is_arithmetic and not node.quiet and short:
+    elif steps is not None and step.is_arithmetic and not node.assumed_smooth and short:
         yield Chain(result, chain.loops, spread_over(chain, result.shape), (*steps, step))
 
 

@@ -182,7 +182,7 @@ def _is_used_otherwise(loop: Scan, buffer: Carry, accesses: list[Node]) -> bool:
 
 
 def _copy(source: Var, target: Var) -> Node:
-    return Node("copy", {}, [source], [target], lambda x: [x], quiet=True)
+    return Node("copy", {}, [source], [target], lambda x: [x], assumed_smooth=True)
 
 
 def _windows(starts: np.ndarray, shape: Sequence[int], array: Any) -> Any:

@@ -119,7 +119,7 @@ def _on_uniforms(editor: Editor, known: Constants, uses: list[Use]) -> list[Deci
 def _deciding(use: Use, known: Constants) -> Int[np.ndarray, "..."] | None:
     """If this use could be a decision, its inputs: a flat row for each step of its loops."""
     chain, node = use.chain, use.node
-    if node is None or node.quiet or chain.steps is None:
+    if node is None or node.assumed_smooth or chain.steps is None:
         return None
     if node.op == "argmax" and _gumbel_scale(chain, known) is not None:
         inputs = chain.inputs

@@ -95,7 +95,11 @@ def _unfold_accumulators(graph: Graph) -> None:
             nodes: Block = []
             emit(nodes, lambda a, b, f=join, g=reduce: f(a, g(b, 0)), carry.first, loop.stack(term))
             for node, _ in walk(nodes):
-                node.source, node.quiet, node.guards = update.source, update.quiet, loop.guards
+                node.source, node.assumed_smooth, node.guards = (
+                    update.source,
+                    update.assumed_smooth,
+                    loop.guards,
+                )
             nodes[-1].outputs[0], carry.last = carry.last, Var(term.shape, term.dtype)
             position = graph.block.index(loop) + 1
             graph.block[position:position] = nodes

@@ -27,7 +27,7 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
     nodes = [
         (node, loops)
         for node, loops in editor.nodes
-        if not node.quiet
+        if not node.assumed_smooth
         and node not in scored
         and editor.live.intersection(node.outputs)
         and editor.varying.intersection(node.inputs)
@@ -72,7 +72,7 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
 
 def exact_at_ties(editor: Editor) -> None:
     """Leave no rounding noise in a difference that is zero over a whole region."""
-    ours = {node for node, _ in editor.nodes if node.quiet}
+    ours = {node for node, _ in editor.nodes if node.assumed_smooth}
     varying = Flow(editor.graph.block).after(editor.varying, smoothly=True)
     for node, _ in walk(editor.graph.block):
         if node.op == "sub" and node not in ours and varying.issuperset(node.inputs):

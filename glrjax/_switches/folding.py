@@ -23,11 +23,11 @@ def fold(editor: Editor, comparisons: set[Node]) -> list[Signal]:
     compound: set[Var] = set()  # The truth values that come from more than one comparison.
     signals = []
 
-    def settle(var: Var, margin: Var, origin: Node, loops: Loops, guards: tuple[Var, ...]) -> None:
+    def record(var: Var, margin: Var, origin: Node, loops: Loops, guards: tuple[Var, ...]) -> None:
         margins[var] = margin, origin
         users = [node for node in editor.consumers[var] if editor.live & {*node.outputs}]
         only_stacked = var in stacked and not any(c.leaving is var for c in loops[-1].carries)
-        if any(node.op not in LOGIC or node.quiet for node in users) or (
+        if any(node.op not in LOGIC or node.assumed_smooth for node in users) or (
             var in editor.escaping and not only_stacked
         ):
             place = dataclasses.replace(origin, guards=guards)
@@ -36,26 +36,31 @@ def fold(editor: Editor, comparisons: set[Node]) -> list[Signal]:
             for outer, inner in list(loops[-1].stacked):
                 if inner is var and outer in editor.live:
                     compound.update([outer] if var in compound else [])
-                    settle(outer, loops[-1].stack(margin), origin, loops[:-1], loops[-1].guards)
+                    record(outer, loops[-1].stack(margin), origin, loops[:-1], loops[-1].guards)
 
     for node, loops in editor.nodes:
         known = [margins[var] for var in node.inputs if var in margins]
         if node in comparisons and node.op in ORDERINGS:
             larger, smaller = node.inputs if node.op.startswith("g") else node.inputs[::-1]
-            settle(
+            record(
                 node.outputs[0],
                 editor.emit(loops, jnp.subtract, larger, smaller),
                 node,
                 loops,
                 node.guards,
             )
-        elif known and node.op in LOGIC and not node.quiet and node.outputs[0] in editor.live:
+        elif (
+            known
+            and node.op in LOGIC
+            and not node.assumed_smooth
+            and node.outputs[0] in editor.live
+        ):
             operands = [margins[var][0] if var in margins else var for var in node.inputs]
             combine = functools.partial(_combine, node, node.inputs[0] in compound)
             margin = editor.emit(loops, combine, *operands, *node.inputs)
             if len(known) > 1 or not compound.isdisjoint(node.inputs):
                 compound.add(node.outputs[0])
-            settle(node.outputs[0], margin, known[0][1], loops, node.guards)
+            record(node.outputs[0], margin, known[0][1], loops, node.guards)
     return signals
 
 

@@ -35,7 +35,7 @@ def guard_derivatives(graph: Graph, moving: set[Var]) -> bool:
     for block in [graph.block, *(loop.body for loop in scans(graph.block))]:
         exposed = _between_a_nan_and_a_choice(block) | infinite
         for node in block:
-            if not isinstance(node, Node) or node.quiet or moving.isdisjoint(node.inputs):
+            if not isinstance(node, Node) or node.assumed_smooth or moving.isdisjoint(node.inputs):
                 continue
             moves = [var in moving for var in node.inputs]
             if (
@@ -64,7 +64,10 @@ def _maybe_infinite(graph: Graph) -> set[Var]:
 
     They can do so only if its operand rests on one value, as a count or a maximum does.
     """
-    flow, nodes = Flow(graph.block), [node for node, _ in walk(graph.block) if not node.quiet]
+    flow, nodes = (
+        Flow(graph.block),
+        [node for node, _ in walk(graph.block) if not node.assumed_smooth],
+    )
     resting = flow.after(
         var
         for node in nodes
@@ -84,7 +87,7 @@ def _maybe_infinite(graph: Graph) -> set[Var]:
 def _between_a_nan_and_a_choice(block: Block) -> set[Var]:
     nodes = [node for node in block if isinstance(node, Node)]
     flow = Flow(list(nodes))
-    risky = (node.outputs[0] for node in nodes if not node.quiet and is_partial(node))
+    risky = (node.outputs[0] for node in nodes if not node.assumed_smooth and is_partial(node))
     cases = [var for node in nodes if node.op in ("select_n", "freeze") for var in node.inputs[1:]]
     # A discrete draw is a choice too. Its chances may be 0 / 0, once a process has died out.
     draws = (

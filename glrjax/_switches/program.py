@@ -144,7 +144,7 @@ class Program:
         lines = [
             node.source.line
             for node, _ in walk(self.graph.block)
-            if not node.quiet
+            if not node.assumed_smooth
             and not self._varying.isdisjoint(node.inputs[1:] if node.op == "div" else node.inputs)
             and node.op not in primitives.CONTINUOUS
             and (node.op != "integer_pow" or is_partial(node))
@@ -162,7 +162,7 @@ class Program:
     @property
     def differentiable_once(self) -> bool:
         """Whether JAX lacks a second derivative of it, as it does for `gammainc` in its shape."""
-        nodes = (node for node, _ in walk(self.graph.block) if not node.quiet)
+        nodes = (node for node, _ in walk(self.graph.block) if not node.assumed_smooth)
         return any(n.op in ("igamma", "igammac") and n.inputs[0] in self._moving for n in nodes)
 
     def leaves_moving_a_jump(self) -> list[bool]:
@@ -279,7 +279,7 @@ class Program:
         nodes = [
             (node, loops)
             for node, loops in editor.nodes
-            if not node.quiet and node.outputs[0] in editor.live
+            if not node.assumed_smooth and node.outputs[0] in editor.live
         ]
         nodes = [
             (n, loops)
@@ -305,11 +305,11 @@ class Program:
 
 def _restore_derivatives(graph: Graph, varying: set[Var]) -> None:
     nodes = [node for node, _ in walk(graph.block)]
-    inner = {var for node in nodes if node.quiet for var in node.inputs}
+    inner = {var for node in nodes if node.assumed_smooth for var in node.inputs}
     for node in nodes:
         # The estimators need true derivatives. But the user may hold a function of theta still, and
         # a solver may freeze its step sizes, since its result hardly depends on them.
-        kept = node.quiet or (node.source.in_solver and not node.source.by_user)
+        kept = node.assumed_smooth or (node.source.in_solver and not node.source.by_user)
         asked = node.source.by_user and node.inputs[:1] and node.inputs[0] not in varying
         if node.op == "stop_gradient" and not (kept or asked):
             node.apply = lambda value: [value]
@@ -318,7 +318,7 @@ def _restore_derivatives(graph: Graph, varying: set[Var]) -> None:
             node.apply = lambda low, x, high: [jnp.minimum(jnp.maximum(x, low), high)]
         # A sign that a smooth function hands out, as `logsumexp` can, is no numerical branch.
         if node.op == "sign" and node.outputs[0] not in inner and not node.source.in_solver:
-            node.quiet = False
+            node.assumed_smooth = False
 
 
 def _listed(

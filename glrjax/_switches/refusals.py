@@ -22,14 +22,18 @@ def refuse_unreadable(graph: Graph, params: list[Var], draws: list[Var]) -> None
     varying, moved = flow.after(draws, smoothly=True), flow.after(params, smoothly=True)
     nodes = [node for node, _ in walk(graph.block)]
     for node in nodes:
-        if node.quiet:
+        if node.assumed_smooth:
             continue
         opaque = node.op == "while" or "callback" in node.op
         unknown = opaque or _coarsens(node) or not (node.op in _KNOWN or rules.rules(node, set()))
         if (unknown and varying & {*node.inputs}) or (opaque and moved & {*node.inputs}):
             raise ModelError(_explain(node))
 
-    jumps = [node for node in nodes if not node.quiet and moved & {*node.inputs} and _jumps(node)]
+    jumps = [
+        node
+        for node in nodes
+        if not node.assumed_smooth and moved & {*node.inputs} and _jumps(node)
+    ]
     drawn = flow.after(draws)
     for node in nodes if jumps else ():
         if _draws_unread(node, drawn):
@@ -54,7 +58,7 @@ def refuse_unreadable(graph: Graph, params: list[Var], draws: list[Var]) -> None
 
 def _draws_from_a_fixed_key(node: Node, drawn: set[Var]) -> bool:
     random = node.op in primitives.RANDOM_DRAWS | {"random_count"}
-    return random and not node.quiet and node.inputs[0] not in drawn
+    return random and not node.assumed_smooth and node.inputs[0] not in drawn
 
 
 def _draws_unread(node: Node, drawn: set[Var]) -> bool:

@@ -33,7 +33,7 @@ def _candidates(
     if var not in editor.varying:
         return
     node = editor.producer.get(var)
-    op = node.op if node and not node.quiet else ""
+    op = node.op if node and not node.assumed_smooth else ""
     varying = [v for v in node.inputs if v in editor.varying] if node else []
 
     def descend(operand: Var, fn: Callable[..., Any], others: list[Var]) -> Iterator[Var]:
@@ -85,7 +85,9 @@ def _selected(editor: Editor, loops: Loops, var: Var) -> list[Var]:
         ]
     loop, inner = editor.stacks.get(var) or editor.lasts.get(var) or (None, var)
     node = editor.producer.get(inner)
-    if not (node and node.op in ("max", "min") and not node.quiet) or (loop and not loop.length):
+    if not (node and node.op in ("max", "min") and not node.assumed_smooth) or (
+        loop and not loop.length
+    ):
         return []
     operands = [operand for operand in node.inputs if operand in editor.varying]
     if any(operand.shape != inner.shape for operand in operands):

@@ -157,7 +157,7 @@ class Stepwise:
         producers = {output: node for node in block for output in node.outputs}
         while isinstance(node := producers.get(var), Node):
             # Our own `where`s only blank a signal that is exactly on its switch, or has no say.
-            blanks = node.quiet and node.op == "select_n"
+            blanks = node.assumed_smooth and node.op == "select_n"
             operands = node.inputs[1:] if blanks else node.inputs
             if len(path := [each for each in operands if each in drawn]) != 1:
                 return False
@@ -250,9 +250,9 @@ def _with_plain_loops(graph: Graph) -> Graph:
         if isinstance(node, Node) and node.op in primitives.CUMULATIVE and node.outputs[0].is_float:
             results = [emit(nodes, functools.partial(as_scan, node), *node.inputs)]
             for made, _ in walk(nodes):
-                made.quiet = node.quiet
+                made.assumed_smooth = node.assumed_smooth
             for made in nodes:
-                made.quiet = node.quiet
+                made.assumed_smooth = node.assumed_smooth
         elif isinstance(node, Node) and node.op == "smooth_call" and "call_jaxpr" in node.params:
             results = to_graph(node.params["call_jaxpr"], INLINED).inline(node.inputs, nodes)
             plain = primitives.POINTWISE | {"broadcast_in_dim"}
@@ -268,7 +268,7 @@ def _with_plain_loops(graph: Graph) -> Graph:
 def _best_cut(graph: Graph, point: Var, signals: dict[int, Var]) -> tuple[Chunker, dict] | None:
     """The cut that serves the most sites and, among those, has the most stages."""
     varying = Flow(graph.block).after([point], smoothly=True)
-    loops = [node for node in graph.block if isinstance(node, Scan) and not node.quiet]
+    loops = [node for node in graph.block if isinstance(node, Scan) and not node.assumed_smooth]
     lengths = {loop.length for loop in loops if not loop.reverse and varying & {*loop.outputs}}
     best, most = None, 0
     for steps in sorted(lengths, reverse=True):

@@ -157,7 +157,7 @@ def test_the_derivative_of_a_maximum_survives_fusion(size):
         return jax.jvp(highest, (x[0],), (1.0,))[1], jnp.argmax(jnp.exp(x) * 3)
 
     runs = np.random.default_rng(0).normal(size=(size, 1024)).astype(np.float32)
-    slopes, places = jax.jit(lambda x: Hoisted(fn, x[:, 0], runs=2**16).on_lanes(x))(runs)
+    slopes, places = jax.jit(lambda x: Hoisted(fn, x[:, 0], runs=2**16).on_batch(x))(runs)
     np.testing.assert_allclose(slopes, -100 * np.exp(runs.max(axis=0) + runs[0]), rtol=1e-4)
     np.testing.assert_array_equal(places, runs.argmax(axis=0))
 
@@ -188,7 +188,7 @@ def test_values_and_derivatives(family, seed, shape):
         return values + [slope for slope in slopes if slope.dtype != jax.dtypes.float0]
 
     def batched(runs):
-        return Hoisted(with_slopes, runs[..., 0], runs=2**18).on_lanes(runs)
+        return Hoisted(with_slopes, runs[..., 0], runs=2**18).on_batch(runs)
 
     def compiled(fn):
         return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0})

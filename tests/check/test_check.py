@@ -71,7 +71,7 @@ def test_stays_quiet(stat, theta):
 
 
 @pytest.mark.slow
-def test_crossings_are_a_witness_and_a_fixed_key_is_reported():
+def test_crossings_are_a_second_opinion_and_a_fixed_key_is_reported():
     stat = glr.expectation(lambda t, z: z > t, glr.Normal(), method=glr.Pathwise())
     assert "glr.Crossings() gives -0.39" in " ".join(glr.check(stat, 0.0, KEY).problems)
     stat = glr.expectation(lambda t, z: t * z + t * jax.random.normal(KEY), glr.Normal())

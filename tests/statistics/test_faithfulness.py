@@ -11,7 +11,7 @@ from jax import lax
 from scipy import stats
 
 import glrjax as glr
-from glrjax._batching import lanes
+from glrjax._batching import batch_last
 from tests.models import KEY, assert_close, slope
 
 PDF, THREE = stats.norm.pdf, glr.Normal(jnp.array([1.0, 2.0, 3.0]))
@@ -69,7 +69,7 @@ def test_a_loop_that_carries_a_clock():
 
 
 def test_a_fault_in_our_batching_is_no_number(monkeypatch):
-    monkeypatch.setattr(lanes, "_reduce_by_product", lambda node, x: x[0])
+    monkeypatch.setattr(batch_last, "_reduce_by_product", lambda node, x: x[0])
     with pytest.raises(glr.ModelError, match="where the model itself gives"):
         glr.expectation(lambda t, z: 1.234 * z.sum(), glr.Normal(shape=77))(0.3, KEY)
 

@@ -128,7 +128,7 @@ def test_every_jump_of_a_ladder_is_found(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["rank", "searchsorted", *map(further, ["top_k", "interp"])])
 def test_a_ladder_is_found_alone(name):
-    """With so few jumps the default considers conditioning, and the witness watches each one."""
+    """With so few jumps the default considers conditioning, and the pilot watches each one."""
 
     def ladder(t, z):
         return LADDERS[name][0](0.8 * z[0] + 0.6 * z[1] + t) + t * z[1] ** 2

@@ -3,7 +3,7 @@
 The search marches from left to right. A step is at most `resolution`, longer in the tails. It
 stops just past the nearest zero that Newton's method foresees, and is halved if a function turned
 round near zero within it, so close pairs of roots are found. A dip that neither end of a step
-gives any sign of can be missed. The run's own point is the witness against that: it falls into a
+gives any sign of can be missed. The run's own point guards against that: it falls into a
 missed dip as often as the dip matters, and the search then counts as failed.
 """
 
@@ -81,7 +81,7 @@ def find_roots(
     to it, and picks the next trial. Every run of a batch takes the same turns, so there is no `if`.
     """
     tol, limit = tolerance(), int(_TURNS_TO_MARCH / resolution) + _TURNS_PER_ROOT * slots
-    witness = _look(rows, periodic, own)
+    at_own = _look(rows, periodic, own)
 
     def turn(state: _March) -> _March:
         # Every part of the state depends on these, and XLA would work them out anew for each.
@@ -91,7 +91,7 @@ def find_roots(
         # The run's own point was looked at directly. If the march has passed it and found no root
         # on the way, it must be on the same sides as the last clear point.
         passed = verdict.advance & (old.t + 2 * tol < own) & (own < new.t - 6 * tol)
-        missed = passed & jnp.any(jnp.abs(witness.cells - old.cells) > 0)
+        missed = passed & jnp.any(jnp.abs(at_own.cells - old.cells) > 0)
         changed = verdict.changed
         if not jumps.all():  # A kink may lie on a jump, as a strike on a barrier. The jump counts.
             at_jump = jnp.any(jumps & changed & (jnp.minimum(old.ahead, new.behind) <= 8 * tol))
@@ -105,7 +105,7 @@ def find_roots(
 
     far, zero, start = jnp.full(slots, REACH), jnp.zeros((), int), jnp.asarray(-REACH, float)
     infinity, unknown = jnp.asarray(jnp.inf, float), jnp.full(len(periodic), jnp.nan)
-    roots = Roots(far, far, jnp.full(slots, -1), zero, jnp.isnan(witness.cells).any())
+    roots = Roots(far, far, jnp.full(slots, -1), zero, jnp.isnan(at_own.cells).any())
     state = _March(_View(start, *[unknown] * 4), infinity, start, infinity, zero, roots)
     state = jax.lax.while_loop(going, turn, state)
     return state.roots._replace(failed=state.roots.failed | (state.steps >= limit))

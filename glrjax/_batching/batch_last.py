@@ -16,7 +16,7 @@ from jax import lax
 
 from .._graph import Block, Flow, Graph, Node, Scan, Values, Var, While, execute
 from .._graph.primitives import DECOMPOSITIONS, JOINS, POINTWISE
-from .cells import BINARY
+from .builder import BINARY
 
 _MOST_SLICES = 4
 
@@ -34,7 +34,7 @@ _BY_AXIS = {
 }
 
 
-class Lanes:
+class BatchLast:
     """The variables that are `batched` have a last axis of this `size`.
 
     `always` is true, but XLA cannot tell that it is.
@@ -122,7 +122,7 @@ class Lanes:
         return jax.vmap(node.apply, axes, -1)(*(values[var] for var in node.inputs))
 
     def _product(self, node: Node, values: Values) -> Any:
-        """A product with one batched operand. That goes on the right, so its lanes stay last."""
+        """A product with one batched operand. That goes on the right, so the batch stays last."""
         a, b = (values[var] for var in node.inputs)
         summed, shared = node.params["dimension_numbers"]
         options = {name: node.params[name] for name in ("precision", "preferred_element_type")}
@@ -156,7 +156,7 @@ class Lanes:
         shared, carried = loop.inputs[: -len(loop.outputs)], loop.inputs[-len(loop.outputs) :]
         wide = _batched_inputs(loop, [var in self.batched for var in loop.inputs])
         test, body = (
-            Lanes(graph, list(itertools.compress(graph.inputs, wide)), self.size, self.always)
+            BatchLast(graph, list(itertools.compress(graph.inputs, wide)), self.size, self.always)
             for graph in (loop.test, loop.body)
         )
         outside, entering = [values[var] for var in shared], loop.body.inputs[len(shared) :]

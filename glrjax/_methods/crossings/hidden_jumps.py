@@ -78,7 +78,7 @@ def closest_at(
     return closest_pair(over(pilot, distances), blur)
 
 
-def witness(
+def find_hidden_jumps(
     model: Model, sides: Sides, params: Params, pilot: Sample, *, search: bool
 ) -> tuple[Faults, Spacing]:
     """The faults that the pilot's runs show, and the spacing of the jumps in them.
