@@ -41,7 +41,7 @@ def with_crossings(
     """The value, or if there is a `wrt` the gradient, by sampling the jumps themselves."""
     rival_stat = stat._with(method=Crossings())
     try:
-        other = (rival_stat.estimate_grad if wrt else witness.estimate)(theta, key, *args)
+        other = (rival_stat.estimate_grad if wrt else rival_stat.estimate)(theta, key, *args)
     except ModelError:  # It is of first order only, and cannot read a `phi` that is a callback.
         return iter(())
     numbers = (_flat(tree) for tree in (found.value, found.stderr, other.value, other.stderr))

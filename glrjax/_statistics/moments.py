@@ -258,7 +258,7 @@ def _superseded(faults: Faults, label: str) -> Faults:
 def _only_if(
     needed: Bool[Array, ""], fn: Callable[[], tuple[Noisy, Faults]], otherwise: Noisy
 ) -> tuple[Noisy, Faults]:
-    # Under `vmap` a `cond` runs both branches, while a loop still runs only if some element needs it.
+    # Under `vmap` a `cond` runs both branches, while a loop runs only if some element needs it.
     faults: Sequence[Fault] = jax.eval_shape(fn := jax.jit(fn, inline=True))[1]
     start = needed, (otherwise, dict.fromkeys(faults, jnp.zeros((), jnp.uint32)))
     return jax.lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), fn()), start)[1]
