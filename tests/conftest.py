@@ -1,5 +1,9 @@
+import gc
+
 import jax
 import pytest
+
+from glrjax._graph.caching import crowded
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -9,6 +13,14 @@ def _optimized_only_if_marked(request):
     """Most tests spend their time compiling, and XLA's optimizer is half of that."""
     marked = request.node.get_closest_marker("optimized") is not None
     jax.config.update("jax_disable_most_optimizations", not marked)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """The library drops its own programs in time, but not those that the tests compile."""
+    if crowded():
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])

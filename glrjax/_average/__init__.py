@@ -3,7 +3,7 @@
 from .estimate import Estimate, rounded
 from .linear import MOST_PER_RUN, linear_averaging
 from .noisy import Noisy, lift
-from .progress import progress_bar
+from .progress import Progress, progress_bar
 from .ranked import MOST_RANKED, Ranked
 from .remainder import Allocation, mean_of_remainder
 from .stream import Averaging, Stream
@@ -15,6 +15,7 @@ __all__ = [
     "Averaging",
     "Estimate",
     "Noisy",
+    "Progress",
     "Ranked",
     "Stream",
     "lift",

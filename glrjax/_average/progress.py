@@ -1,8 +1,9 @@
-"""A progress bar for a compiled loop."""
+"""Progress bars."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 
@@ -15,16 +16,27 @@ def progress_bar(total: int, *, shown: bool = True, **options: Any) -> Any:
     return tqdm(total=total, disable=not shown, leave=False, **options)
 
 
-def show_progress(turn: Array, turns: int, runs_a_turn: int) -> None:
-    """Call in each turn of a loop. It reaches the host about a hundred times in all."""
-    bars: list[Any] = []
+def show_progress(turn: Array, turns: Array, runs_a_turn: int) -> None:
+    """Call in each turn of a compiled loop. It reaches the host about a hundred times in all."""
+    bar = Progress()
 
-    def update(turn: Array) -> None:
-        if not bars:
-            bars.append(progress_bar(turns * runs_a_turn, unit="run", unit_scale=True))
-        bars[0].update((int(turn) + 1) * runs_a_turn - bars[0].n)
-        if turn == turns - 1:
-            bars.pop().close()
+    def update(turn: Array, turns: Array) -> None:
+        bar((int(turn) + 1) * runs_a_turn, int(turns) * runs_a_turn)
 
-    due = (turn % max(turns // 100, 1) == 0) | (turn == turns - 1)
-    jax.lax.cond(due, lambda: jax.debug.callback(update, turn), lambda: None)
+    due = (turn % jnp.maximum(turns // 100, 1) == 0) | (turn == turns - 1)
+    jax.lax.cond(due, lambda: jax.debug.callback(update, turn, turns), lambda: None)
+
+
+class Progress:
+    """A bar for each sum in turn, with a `note` beside it."""
+
+    def __init__(self) -> None:
+        self.note, self._bar = "", None
+
+    def __call__(self, done: int, total: int) -> None:
+        if self._bar is None:
+            self._bar = progress_bar(total, unit="run", unit_scale=True, postfix=self.note or None)
+        self._bar.update(done - self._bar.n)
+        if done >= total:
+            self._bar.close()
+            self._bar = None

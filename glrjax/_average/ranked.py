@@ -23,16 +23,16 @@ class Ranked:
         self._stream, size = stream, stream.batch(hoisted.footprint)
 
         def batch(turn: Array) -> tuple[Array, Array, Array]:
-            number, bits, live = stream.draw(turn, size)
+            number, bits, live = stream.draw(turn, size, stream.n_samples)
             values = hoisted.on_batch(bits)
             return number, jnp.where(live, values, jnp.inf), jnp.sum(live & jnp.isnan(values))
 
-        def share(worker: Any, workers: Any) -> tuple[Array, Array, Array]:
+        def share(start: Any, stop: Any) -> tuple[Array, Array, Array]:
             return jax.lax.map(batch, jnp.arange(stream.turns(size)))
 
         # As a sum for one thread, the loop is compiled with full effort.
         self._numbers, self._values, undefined = (
-            shared_sum(share, 1)() if stream.threaded else share(0, 1)
+            shared_sum(share, 1)(1) if stream.threaded else share(0, 1)
         )
         self._sorted = _from_integers(jnp.sort(_to_integers(self._values.ravel())), self._values)
         self.faults: Faults = {NOT_FINITE: stream.across_devices(undefined.sum())}

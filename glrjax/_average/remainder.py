@@ -44,27 +44,30 @@ def mean_of_remainder(
     n, groups = stream.n_samples, stream.groups
     trial = max(_TRIAL_RUNS, groups)
     if n < 8 * trial:  # A trial would cost more than it could save.
-        runs = n if n < 16 * groups or stream.sampler.replicates == 1 else n // 2
-        mean = averaging(dataclasses.replace(stream, n_samples=runs, progress=False))
-        return mean(jax.random.fold_in(stream.key, 1), None)
-    least = max(int(n * allocation.least_if_nil), trial)
+        share = 1 if n < 16 * groups or stream.sampler.replicates == 1 else 2
+        mean = averaging(dataclasses.replace(stream, n_samples=n // share, progress=False))
+        return mean(jax.random.fold_in(stream.key, 1), stream.runs // share)
+
+    n = jnp.asarray(stream.runs, float)
+    least = jnp.maximum(n * allocation.least_if_nil, trial)
     most = min(stream.batch_size or trial, trial)
     average = averaging(dataclasses.replace(stream, most_batch=most, progress=False))
 
-    def phase(runs: Array, number: Any) -> tuple[Array, tuple[Noisy, Faults]]:
+    def phase(runs: Any, number: Any) -> tuple[Array, tuple[Noisy, Faults]]:
         mean, faults = average(jax.random.fold_in(stream.key, number), runs)
-        return _deserved(main, mean, trial, n, allocation).clip(least, n), (mean, faults)
+        wanted = jnp.maximum(_deserved(main, mean, trial, n, allocation), least)
+        return wanted.astype(jnp.uint32), (mean, faults)
 
     # Both phases are to share their compiled code. Threads see to that, and so does a loop.
     if stream.threaded:
-        runs, (_, tried) = phase(jnp.asarray(trial, jnp.uint32), 1)
+        runs, (_, tried) = phase(trial, 1)
         mean, faults = phase(runs, 2)[1]
         return mean, merge(tried, faults)
     means, faults = jax.lax.scan(phase, jnp.asarray(trial, jnp.uint32), jnp.arange(1, 3))[1]
     return jax.tree.map(lambda x: x[1], means), jax.tree.map(jnp.sum, faults)
 
 
-def _deserved(main: Noisy, trial: Noisy, runs: int, n: int, allocation: Allocation) -> Array:
+def _deserved(main: Noisy, trial: Noisy, runs: int, n: Any, allocation: Allocation) -> Array:
     """The runs m that minimize (main's variance + V / m) (n + cost m), as a power of two."""
     own, other = trial.spread * (runs / n) ** 0.5, main.spread  # Both as they would be at n runs.
     shares = 1 / (1 + (other / own) ** 2)
@@ -74,4 +77,4 @@ def _deserved(main: Noisy, trial: Noisy, runs: int, n: int, allocation: Allocati
     # A trial that saw nothing at all says that the remainder is rare, not that it is small.
     fraction = jnp.where(jnp.any(own > 0), fraction, jnp.where(jnp.any(other > 0), 0.25, 1))
     halvings = jnp.round(jnp.log2(jnp.clip(jnp.nan_to_num(fraction, nan=1), 1e-9, 1)))
-    return (n * 2**halvings).astype(jnp.uint32)
+    return n * 2**halvings

@@ -1,7 +1,6 @@
 """The mean of a function of one run, over batches and devices, in constant memory."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,14 +24,14 @@ Bits = UInt32[Array, "dim *batch"]
 # The sums of a batch's live runs by column, and the batch's counts of faults.
 Summand = Callable[[Bits, Bool[Array, "rows columns"]], tuple[Float[Array, "columns ..."], Faults]]
 
-# From a key, and the number of runs if it is less than `n_samples`, to their mean and faults.
-Averaging = Callable[[PRNGKeyArray, UInt32[Array, ""] | None], tuple[Noisy, Faults]]
+# From a key and a number of runs to their mean and faults.
+Averaging = Callable[[PRNGKeyArray, UInt32[Array, ""] | int], tuple[Noisy, Faults]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Stream:
-    """Runs 0 to `n_samples` - 1 of a sampler. Run i is in group `i % groups`, however they are
-    batched, and the groups are independent unless there is only one."""
+    """Runs 0 to `runs` - 1 of a sampler. Run i is in group `i % groups`, however they are batched,
+    and the groups are independent unless there is only one."""
 
     sampler: AbstractSampler
     key: PRNGKeyArray
@@ -42,9 +41,14 @@ class Stream:
     batch_size: int | None = None
     axes: tuple[str, ...] = ()  # Of the mesh that this runs under.
     progress: bool = False
-    threaded: bool = False  # Whether this runs under `jit_in_pieces`.
-    limit: UInt32[Array, ""] | None = None  # Fewer runs than `n_samples`, decided as the code runs.
+    threaded: bool = False  # Whether this runs in `Pieces`.
+    limit: UInt32[Array, ""] | None = None  # The runs, if `n_samples` only says what to plan for.
     most_batch: int | None = None
+
+    @property
+    def runs(self) -> Any:
+        """A whole number, which may be known only as the code runs."""
+        return self.n_samples if self.limit is None else self.limit
 
     @property
     def devices(self) -> int:
@@ -73,52 +77,41 @@ class Stream:
     def turns(self, size: int) -> int:
         return -(-self.n_samples // (size * self.devices))
 
-    def draw(self, turn: Array, size: int) -> tuple[Array, Bits, Bool[Array, " runs"]]:
+    def draw(self, turn: Array, size: int, stop: Any) -> tuple[Array, Bits, Bool[Array, " runs"]]:
         """This device's batch at its `turn`: its number, its uniforms, and which runs count."""
         device = jax.lax.axis_index(self.axes) if self.axes else 0
         number = (turn * self.devices + device).astype(jnp.uint32)
-        full, rest = divmod(self.n_samples, size)
-        live = (number < np.uint32(full)) | (
-            (number == np.uint32(full)) & (jnp.arange(size) < rest)
-        )
-        if self.n_samples % (size * self.devices) == 0:
-            live = jnp.ones(size, bool)
         start = number * np.uint32(size)
-        if self.limit is not None:
-            live = start + jnp.arange(size, dtype=jnp.uint32) < self.limit
+        live = start + jnp.arange(size, dtype=jnp.uint32) < jnp.asarray(stop, jnp.uint32)
         return number, self.sampler.bits(self.key, self.dim, self.n_samples, start, size), live
 
     def columns(self, size: int) -> int:
         return min(self.groups, size)
 
-    def averaging(self, summand: Summand, size: int, stop: Array | None = None) -> Averaging:
-        """With `stop`, it gives up at once if that is true, and at the first fault that asks to
+    def averaging(self, summand: Summand, size: int, halt: Array | None = None) -> Averaging:
+        """With `halt`, it gives up at once if that is true, and at the first fault that asks to
         retry."""
 
-        def share(worker: Any, workers: Any, key: PRNGKeyArray, limit: Array | None) -> tuple:
-            stream = dataclasses.replace(self, key=key, limit=limit)
-            return stream._sums(summand, size, stop, worker, workers)
+        def share(start: Any, stop: Any, key: PRNGKeyArray) -> tuple:
+            return dataclasses.replace(self, key=key)._sums(summand, size, halt, start, stop)
 
-        if self.threaded:
-            whole = shared_sum(share, 1 if self.progress else self.turns(size))
-        else:
-            whole = jax.jit(functools.partial(share, 0, 1), inline=True)
+        whole = shared_sum(share, size)
 
-        def mean(key: PRNGKeyArray, limit: Array | None) -> tuple[Noisy, Faults]:
-            totals, counts = self.across_devices(whole(key, limit))
-            sizes = dataclasses.replace(self, limit=limit).sizes
-            return Noisy.of(totals, jnp.asarray(sizes, totals.dtype)), counts
+        def mean(key: PRNGKeyArray, runs: Any) -> tuple[Noisy, Faults]:
+            totals, counts = self.across_devices(whole(runs, key))
+            return Noisy.of(totals, jnp.asarray(self._sizes(runs), totals.dtype)), counts
 
         return mean
 
     def _sums(
-        self, summand: Summand, size: int, stop: Array | None, worker: Any, workers: Any
+        self, summand: Summand, size: int, halt: Array | None, start: Array, stop: Array
     ) -> tuple[Float[Array, "groups ..."], Faults]:
-        """Each group's sum over the turns `worker`, `worker + workers`, and so on."""
-        columns, turns = self.columns(size), self.turns(size)
+        """Each group's sum over the runs from `start`, the first of a batch, up to `stop`."""
+        columns, each = self.columns(size), np.uint32(size * self.devices)
+        turns = (stop - 1) // each + 1
 
         def sums(turn: Array) -> tuple[Array, Array, Faults]:
-            number, bits, live = self.draw(turn, size)
+            number, bits, live = self.draw(turn, size, stop)
             shape = (size // columns, columns)
             total, faults = summand(bits.reshape(self.dim, *shape), live.reshape(shape))
             return number % np.uint32(self.groups // columns), total, faults
@@ -130,26 +123,26 @@ class Stream:
             addend = batch + lost[slot]
             total = totals[slot] + addend
             lost = lost.at[slot].set(addend - (total - totals[slot]))
-            if self.progress:
-                show_progress(turn, turns, size * self.devices)
+            if self.progress and not self.threaded:  # Otherwise the host shows it.
+                show_progress(turn, turns, int(each))
             counts = {fault: counts[fault] + faults[fault].astype(jnp.uint32) for fault in counts}
-            return turn + workers, totals.at[slot].set(total), lost, counts
+            return turn + 1, totals.at[slot].set(total), lost, counts
 
         def going(state: tuple) -> Array:
             more = state[0] < turns
-            if self.limit is not None:
-                more &= state[0].astype(jnp.uint32) * np.uint32(size * self.devices) < self.limit
-            return more if stop is None else more & ~stop & ~occurred(state[3], "retry")
+            return more if halt is None else more & ~halt & ~occurred(state[3], "retry")
 
-        turn = jnp.asarray(worker, int)
+        turn = start // each
         _, batch, faults = jax.eval_shape(sums := jax.jit(sums, inline=True), turn)
         zeros = jnp.zeros((self.groups // columns, *batch.shape), batch.dtype)
-        start = turn, zeros, zeros, dict.fromkeys(faults, jnp.zeros((), jnp.uint32))
-        _, totals, _, counts = jax.lax.while_loop(going, step, start)
+        first = turn, zeros, zeros, dict.fromkeys(faults, jnp.zeros((), jnp.uint32))
+        _, totals, _, counts = jax.lax.while_loop(going, step, first)
         return totals.reshape(self.groups, *batch.shape[1:]), counts
 
     @property
     def sizes(self) -> np.ndarray | Array:
         """The runs in each group."""
-        runs = self.n_samples if self.limit is None else self.limit
+        return self._sizes(self.runs)
+
+    def _sizes(self, runs: Any) -> np.ndarray | Array:
         return runs // self.groups + (np.arange(self.groups) < runs % self.groups)

@@ -78,7 +78,7 @@ def _examine(
     for wrt in [(), ("theta",)][: 1 + bool(variables["theta"])]:
         request = Request((wrt,), True)
         (estimate,), settings = drive(static, request, True, variables, constants)
-        identified = identify(static, (request, True), variables, constants)
+        identified = identify(static, variables, constants)
         found = probe(identified, request, settings, variables, constants)
         probes += found
         for each in found:

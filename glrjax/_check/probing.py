@@ -51,12 +51,18 @@ class Probe:
     nearness: Nearness | None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-@lenient()
 def probe(
-    identified: Identified, request: Request, settings: Settings, variables: dict, constants: list
+    identified: Identified, request: Request, settings: Settings, *arrays: Any
 ) -> list[Probe]:
     """A probe of each derivative that the request is made from, at the middle of any grid."""
+    fn = functools.partial(_probes, identified, request, settings)
+    return identified.program(("probe", request, settings), lambda: jax.jit(fn), *arrays)(*arrays)
+
+
+@lenient()
+def _probes(
+    identified: Identified, request: Request, settings: Settings, variables: dict, constants: list
+) -> list[Probe]:
     stat, binding, moments = start(identified.call, request, settings, variables, constants)
     for wrt in request.orders:
         stat._derivative(binding, moments, wrt, request.errors)

@@ -3,6 +3,7 @@
 from . import primitives
 from .axes import kept_axes
 from .branches import guard, without_assertions
+from .caching import Slot, configuration, shared_slot
 from .compiling import compile_hastily, run_now
 from .constants import Constants, evaluate_closed, folded, is_key, moved, rearranged
 from .context import INLINED, VERBATIM, Context
@@ -31,8 +32,9 @@ from .simplifying import simplified, without_repeats
 from .sources import Frame, in_jax, user_line
 from .sparsity import Pattern, TooDense, components, dependence_pattern, jacobian_pattern
 from .splicing import is_splicing, splice, splicing
-from .threads import jit_in_pieces, runs_in_pieces, shared_sum
+from .threads import Ledger, Pieces, runs_in_pieces, shared_sum
 from .tracing import emit, to_graph, trace, where_leading
+from .work import work
 
 __all__ = [
     "Block",
@@ -43,10 +45,13 @@ __all__ = [
     "Frame",
     "Graph",
     "INLINED",
+    "Ledger",
     "Loops",
     "Node",
     "Pattern",
+    "Pieces",
     "Scan",
+    "Slot",
     "Source",
     "TooDense",
     "VERBATIM",
@@ -56,6 +61,7 @@ __all__ = [
     "as_scan",
     "compile_hastily",
     "components",
+    "configuration",
     "dependence_pattern",
     "emit",
     "evaluate_closed",
@@ -67,7 +73,6 @@ __all__ = [
     "is_key",
     "is_splicing",
     "jacobian_pattern",
-    "jit_in_pieces",
     "keep",
     "kept_axes",
     "moved",
@@ -79,6 +84,7 @@ __all__ = [
     "run_now",
     "runs_in_pieces",
     "scans",
+    "shared_slot",
     "shared_sum",
     "simplified",
     "splice",
@@ -94,4 +100,5 @@ __all__ = [
     "where_leading",
     "without_repeats",
     "without_assertions",
+    "work",
 ]

@@ -2,18 +2,13 @@
 
 import enum
 import functools
-import gc
 import os
-import pathlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-
-# The share of the memory mappings that Linux allows a process, past which compiled code is dropped.
-_MOST_MAPPINGS = 0.6
 
 
 class Effort(enum.Enum):
@@ -53,23 +48,6 @@ def _options(effort: Effort) -> dict[str, Any]:
     if effort is Effort.LEAST:
         wanted["xla_backend_optimization_level"] = 0
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
-
-
-def make_room() -> bool:
-    """Clears JAX's caches if compiled code is about to crash the process. Returns whether it did.
-
-    XLA maps each of its kernels into memory apart, and dies when Linux allows it no more mappings.
-    That takes some 80 models, unless the code of the earlier ones is dropped.
-    """
-    try:
-        limit = int(pathlib.Path("/proc/sys/vm/max_map_count").read_text())
-        used = pathlib.Path("/proc/self/maps").read_bytes().count(b"\n")
-    except (OSError, ValueError):
-        return False
-    if crowded := used > _MOST_MAPPINGS * limit:
-        jax.clear_caches()
-        gc.collect()
-    return crowded
 
 
 @functools.cache

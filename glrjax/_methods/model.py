@@ -169,7 +169,8 @@ class Model:
     level: Callable[[Params, PyTree], Float[Array, ""]] | None = None
     companion: Outcome | None = None
     grid: int = 1  # How many values of `at` will share each run.
-    runs: int = 2**16  # How many runs will be averaged.
+    runs: int = 2**16  # How many runs to plan for.
+    actual_runs: Any = 2**16  # How many will be averaged, which may show only as the code runs.
     has_counts: bool = False  # Whether the outcome makes Poisson or binomial draws from a key.
     theta_in_laws_only: bool = False  # Whether the outcome uses theta through `x` alone.
     cut_short: Callable[[Params, PyTree], Array] | None = None  # Whether a loop met its cap.

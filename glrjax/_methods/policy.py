@@ -178,7 +178,7 @@ class _Choice:
 
     def _exactly(self, fields: list[_Field], leaks: bool = False) -> Attempt:
         holders, widths = [field.holder for field in fields], self._widths(ONE_STAGE_WIDTHS)
-        least_gap = LEAST_GAP_TIMES_RUNS / self.model.runs
+        least_gap = LEAST_GAP_TIMES_RUNS / self.model.actual_runs
         estimator = Exact(self.model, self.wrt, holders, widths, self.baseline, leaks, least_gap)
         description = ", then ".join(dict.fromkeys(field.description for field in fields))
         return Attempt(description + " with crossings" * leaks, estimator.prepare, fields[0].reason)

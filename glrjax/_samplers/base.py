@@ -2,6 +2,7 @@
 
 import abc
 import numbers
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
@@ -11,6 +12,8 @@ class AbstractSampler(eqx.Module):
     """A way to fill the unit cube with points, each of which is exactly uniform."""
 
     replicates: eqx.AbstractVar[int]
+    # Whether `bits` ignores `n_samples`, so that more samples can be added to earlier ones.
+    extensible: ClassVar[bool] = False
 
     @abc.abstractmethod
     def bits(

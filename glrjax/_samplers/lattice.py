@@ -1,6 +1,7 @@
 """Shifted and folded rank-1 lattice sequences."""
 
 import functools
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -40,6 +41,7 @@ class Lattice(AbstractSampler):
     """
 
     replicates: int = eqx.field(static=True)
+    extensible: ClassVar[bool] = True
 
     def __init__(self, replicates: int = 16):
         self.replicates = checked_replicates("Lattice", replicates)

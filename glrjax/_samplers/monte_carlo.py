@@ -1,5 +1,7 @@
 """Independent pseudo-random points."""
 
+from typing import ClassVar
+
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
@@ -22,6 +24,7 @@ class MonteCarlo(AbstractSampler):
     """
 
     replicates: int = eqx.field(static=True, default=1, init=False, repr=False)
+    extensible: ClassVar[bool] = True
 
     def bits(
         self, key: PRNGKeyArray, dim: int, n_samples: int, start: ArrayLike, count: int

@@ -2,6 +2,7 @@
 
 import functools
 from importlib import resources
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -42,6 +43,7 @@ class Sobol(AbstractSampler):
     """
 
     replicates: int = eqx.field(static=True)
+    extensible: ClassVar[bool] = True
 
     def __init__(self, replicates: int = 16):
         self.replicates = checked_replicates("Sobol", replicates)

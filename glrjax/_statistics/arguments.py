@@ -142,3 +142,13 @@ def is_typed(key: Any) -> bool:
 
 def typed_key(key: Array) -> PRNGKeyArray:
     return key if is_typed(key) else jax.random.wrap_key_data(key)
+
+
+def types_of(leaves: Sequence[Any]) -> tuple:
+    """The shapes and types that these arrays have in a trace, and the precision of new ones."""
+
+    def dtype(leaf: Any) -> Any:
+        kind = getattr(leaf, "dtype", float)
+        return jax.dtypes.canonicalize_dtype(kind, allow_extended_dtype=True)
+
+    return *((np.shape(x), dtype(x)) for x in leaves), jax.config.values["jax_enable_x64"]

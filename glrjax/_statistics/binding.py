@@ -32,6 +32,7 @@ class Plain:
     Args:
         functions: Each takes (theta, x, *args).
         theta_of: The user's theta, with these floating leaves.
+        run: Calls one of the functions, on theta's floating leaves and x.
         raw_keys: Whether the functions get old-style keys.
     """
 
@@ -41,15 +42,11 @@ class Plain:
         functions: Sequence[Function],
         theta_of: Callable[[list], PyTree],
         leaves: list,
-        args: tuple,
+        run: Callable[[Function, list, PyTree], PyTree],
         raw_keys: bool,
     ):
-        self.functions, self._theta_of, self._args, self._raw_keys = (
-            functions,
-            theta_of,
-            args,
-            raw_keys,
-        )
+        self.functions, self._theta_of = functions, theta_of
+        self._run, self._raw_keys = run, raw_keys
         self.params: Params = {"theta": leaves}
         self.varies, self._inputs = callable(inputs) and not is_input(inputs), inputs
         laws, self._structure = jax.tree.flatten(self._written(self.params), is_leaf=_is_leaf)
@@ -79,11 +76,7 @@ class Plain:
 
     def call(self, fn: Function, *flat: Any) -> PyTree:
         count = len(self.params["theta"])
-        return fn(
-            self._theta_of(list(flat[:count])),
-            jax.tree.unflatten(self._structure, flat[count:]),
-            *self._args,
-        )
+        return self._run(fn, list(flat[:count]), jax.tree.unflatten(self._structure, flat[count:]))
 
     def drawn(self, params: Params, key: PRNGKeyArray) -> list:
         """The arguments of `call` for one run, with real keys."""
@@ -108,12 +101,9 @@ class Plain:
 
     @functools.cached_property
     def simulators(self) -> list[Simulator]:
-        def arrays(fn: Function, *flat: Any) -> PyTree:
-            return jax.tree.map(jnp.asarray, self.call(fn, *flat))
-
         random = range(len(self.params["theta"]), len(self.example))
         return [
-            Simulator(functools.partial(arrays, fn), self.example, self.roots, random)
+            Simulator(functools.partial(self.call, fn), self.example, self.roots, random)
             for fn in self.functions
         ]
 
@@ -128,8 +118,9 @@ def too_many_inputs(count: int) -> ModelError:
 class Binding:
     """The functions as the methods see them: with every draw an input, and every loop capped."""
 
-    def __init__(self, plain: Plain, caps: Sequence[int], runs: int):
-        self._plain, self._runs, self.params = plain, runs, plain.params
+    def __init__(self, plain: Plain, caps: Sequence[int], runs: int, actual_runs: Any):
+        self._plain, self.params = plain, plain.params
+        self._runs, self._actual_runs = runs, actual_runs
         sealed([value for simulator in plain.simulators for value in simulator.closed_over])
         self._lifted = lift(plain.simulators, caps)
         self._scores = self._lifted[0].size if plain.keys else 0
@@ -147,6 +138,7 @@ class Binding:
             outcome,
             plain.varies,
             runs=self._runs,
+            actual_runs=self._actual_runs,
             has_counts=any(simulator.has_counts for simulator in simulators),
             theta_in_laws_only=not any(
                 s.needs(range(len(self.params["theta"]))) for s in simulators

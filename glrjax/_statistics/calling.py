@@ -1,6 +1,7 @@
 """Runs a statistic: compiled, with its faults reported, and with its derivatives known to JAX."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +11,9 @@ from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .._average import Estimate
+from .._average import Estimate, Progress
 from .._errors import NOT_FINITE, ModelError, poison, report, report_when_run
-from .._graph import jit_in_pieces, runs_in_pieces
+from .._graph import Ledger, Pieces, configuration, runs_in_pieces
 from .._methods import flatten
 from .._records import closed
 from .arguments import checked_key, require_floating, split, split_theta
@@ -28,30 +29,49 @@ from .quantity import Quantity
 
 def prepare(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> tuple[Call, dict, list]:
     """A call's static part, the arrays that it is differentiable in, and its other arrays."""
-    point = stat.point
-    statistic, own, _ = split(stat)
+    point, memory = stat.point, stat.options.memory
+    statistic, own, _ = split(stat._for_any_size())
     skeleton, integers, leaves = split_theta(theta)
     data, arrays, _ = split(args, (bool, int, float))
     variables = {"theta": leaves} if point is None else {"theta": leaves, "at": point}
     own = [None if leaf is point else leaf for leaf in own]
-    static = Call(statistic, skeleton, data, stat.options.memory)
+    traces = {} if skeleton.may_change or data.may_change else memory.traces
+    static = Call(statistic, skeleton, data, memory, traces)
     return static, variables, [own, integers, arrays, checked_key(key)]
 
 
 def find_caps(stat: Quantity, theta: PyTree, key: Any) -> None:
     """Have the statistic learn how long its loops run, for later calls under `jit`."""
     static, variables, constants = prepare(stat, theta, key, ())
-    first_caps(identify(static, "caps", variables, constants), variables, constants)
+    first_caps(identify(static, variables, constants), variables, constants)
 
 
-def call(stat: Quantity, request: Request, theta: PyTree, key: Any, args: tuple) -> list:
+def tuned(stat: Any, theta: PyTree, key: Any, args: tuple) -> Any:
+    static, variables, constants = prepare(stat, theta, key, args)
+    first_caps(identify(static, variables, constants), variables, constants)
+    return stat
+
+
+def call(
+    stat: Quantity,
+    request: Request,
+    theta: PyTree,
+    key: Any,
+    args: tuple,
+    ledger: Ledger | None = None,
+) -> list:
     static, variables, constants = prepare(stat, theta, key, args)
     if any("theta" in wrt for wrt in request.orders):
         require_floating(theta, variables["theta"])
-    results, _ = drive(static, request, True, variables, constants)
+    results, _ = drive(static, request, True, variables, constants, ledger)
     if not results:
         flat = _differentiable(static, request, variables, constants)
         results = shaped(static, request, flat, variables["theta"])
+    if request.errors:  # The compiled code is the same for any number of runs.
+        n = stat.options.n_samples
+        results = [
+            Estimate(x.value, x.stderr, n, min(x.degrees_of_freedom, n - 1)) for x in results
+        ]
     return closed(results) if static.theta.has_records else results
 
 
@@ -72,35 +92,48 @@ def _computed(
         ) if finished else results, tally
 
 
-_whole = jax.jit(_computed, static_argnums=(0, 1, 2, 3))
-_in_pieces = jit_in_pieces(lambda static, *arrays: _computed(*static, *arrays))
+def _compiled(
+    identified: Identified, request: Request, finished: bool, settings: Settings, *arrays: Any
+) -> Callable[..., tuple[list, Any]]:
+    def make() -> Callable[..., tuple[list, Any]]:
+        fn = functools.partial(_computed, identified, request, finished, settings)
+        return Pieces(fn, *arrays) if settings.threaded else jax.jit(fn)
+
+    return identified.program((request, finished, settings), make, *arrays)
+
+
+def is_concrete(*arrays: PyTree) -> bool:
+    """A `jit` stages even an operation on concrete arrays, so nothing is concrete inside one."""
+    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arrays))
+    return not (traced or configuration()[1])
 
 
 def drive(
-    static: Call, request: Request, finished: bool, variables: dict, constants: list
+    static: Call,
+    request: Request,
+    finished: bool,
+    variables: dict,
+    constants: list,
+    ledger: Ledger | None = None,
 ) -> tuple[list, Settings]:
     """The results, and the settings that gave them. An estimator or a cap that proves wanting is
     replaced, and only then is its successor compiled.
 
     Under a trace nothing can be settled here, and there are no results.
     """
-    if (
-        any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((variables, constants)))
-        or _tracing()
-    ):
+    if not is_concrete(variables, constants):
         return [], Settings(traced=True)
-    identified = identify(static, (request, finished), variables, constants)
+    identified = identify(static, variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants))
         compared = compare_once(identified, variables, constants)
     threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
+    ledger = ledger or Ledger(Progress() if identified.options.progress else None)
 
     def run(settings: Settings) -> tuple[list, dict]:
-        fixed = identified, request, finished, settings._replace(threaded=threaded)
-        if threaded:
-            results, tally = _in_pieces(fixed, variables, constants)
-        else:
-            results, tally = _whole(*fixed, variables, constants)
+        settings = settings._replace(threaded=threaded)
+        program = _compiled(identified, request, finished, settings, variables, constants)
+        results, tally = program(variables, constants, **({"ledger": ledger} if threaded else {}))
         compared()
         counts = np.asarray(tally.counts)
         return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
@@ -124,22 +157,15 @@ def drive(
             return results, settings
 
 
-def _tracing() -> bool:
-    """Whether this is inside a `jit`, which stages even an operation on concrete arrays."""
-    return isinstance(_nothing(), Tracer)
-
-
-_nothing = jax.jit(lambda: np.int32(0))
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differentiable(static: Call, request: Request, variables: dict, constants: list) -> list:
     if results := drive(static, request, False, variables, constants)[0]:
         return results
-    identified = identify(static, (request, "traced"), variables, constants)
+    identified = identify(static, variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants), traced=True)
-    return _whole(identified, request, False, settings, variables, constants)[0]
+    program = _compiled(identified, request, False, settings, variables, constants)
+    return program(variables, constants)[0]
 
 
 def _jvp(static: Call, request: Request, primals: tuple, tangents: tuple) -> tuple[list, list]:

@@ -85,18 +85,14 @@ def _until_endless(one: Any, keys: Any, loops: int, size: int = 16) -> Array:
     )[1]
 
 
-@functools.lru_cache(maxsize=128)
-def _trial(identified: Identified, structure: Any, shapes: tuple) -> _Trial:
-    return _Trial(identified, *jax.tree.unflatten(structure, shapes))
-
-
 def _trial_for(identified: Identified, variables: dict, constants: list) -> _Trial:
-    leaves, structure = jax.tree.flatten((variables, constants))
-    return _trial(
-        identified,
-        structure,
-        tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves),
-    )
+    def make() -> _Trial:
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), (variables, constants)
+        )
+        return _Trial(identified, *shapes)
+
+    return identified.program("steps", make, variables, constants)
 
 
 def first_caps(identified: Identified, variables: dict, constants: list) -> tuple[int, ...]:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import numbers
 import traceback
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree, UInt32
 
@@ -19,8 +22,8 @@ from .._errors import Fault, Faults, ModelError, merge
 from .._graph import in_jax
 from .._methods import Wrt
 from .._records import closed
-from .arguments import Skeleton, is_typed, typed_key
-from .binding import Binding, Plain
+from .arguments import Skeleton, is_typed, split, typed_key, types_of
+from .binding import Binding, Function, Plain
 from .moments import Moments, Settings, n_groups
 from .options import Memory
 from .quantity import Quantity
@@ -73,6 +76,7 @@ class Call:
     theta: Skeleton
     data: Skeleton
     memory: Memory = dataclasses.field(compare=False)
+    traces: dict = dataclasses.field(compare=False)
 
     def plain(self, variables: dict, constants: list) -> tuple[Quantity, Plain]:
         own, integers, arrays, key = constants
@@ -83,8 +87,31 @@ class Call:
         def theta_of(leaves: list) -> PyTree:
             return closed(self.theta.filled(integers, leaves))
 
-        args = closed(self.data.filled(arrays))
-        return stat, Plain(stat.inputs, stat._functions, theta_of, leaves, args, not is_typed(key))
+        def run(fn: Function, leaves: list, x: PyTree) -> PyTree:
+            """The user's function is traced once. From then on its trace stands for it."""
+            function, weights, _ = split(fn)
+
+            def as_written(weights: list, integers: list, leaves: list, x: PyTree, arrays: list):
+                theta, args = closed(
+                    (self.theta.filled(integers, leaves), self.data.filled(arrays))
+                )
+                return jax.tree.map(_as_array, function.filled(weights)(theta, x, *args))
+
+            flat, structure = jax.tree.flatten(everything := (weights, integers, leaves, x, arrays))
+            kind = function, self.theta, self.data, structure, types_of(flat)
+            if (trace := self.traces.get(kind)) is None:
+                trace = jax.make_jaxpr(as_written, return_shape=True)(*everything)
+                if not any(isinstance(const, Tracer) for const in trace[0].consts):
+                    self.traces[kind] = trace
+            return jax.tree.unflatten(jax.tree.structure(trace[1]), jaxpr_as_fun(trace[0])(*flat))
+
+        return stat, Plain(stat.inputs, stat._functions, theta_of, leaves, run, not is_typed(key))
+
+
+def _as_array(leaf: Any) -> Array:
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
+        raise TypeError(f"fn must return numbers or arrays, but returned {leaf!r}.")
+    return jnp.asarray(leaf)
 
 
 class Request(NamedTuple):
@@ -115,7 +142,9 @@ def start(
     static: Call, request: Request, settings: Settings, variables: dict, constants: list
 ) -> tuple[Quantity, Binding, Moments]:
     stat, plain = static.plain(variables, constants)
-    binding = Binding(plain, settings.caps, stat.options.n_samples)
+    planned = stat.options.n_samples
+    actual = planned if stat._runs is None else jnp.asarray(stat._runs).astype(float)
+    binding = Binding(plain, settings.caps, planned, actual)
     parameters = sum(leaf.size for leaf in binding.params["theta"])
     order = max(wrt.count("theta") for wrt in request.orders)
     outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stat._shapes(binding)))
@@ -124,12 +153,8 @@ def start(
     )
     groups = min(groups, stat._most_groups) if stat.options.sampler.replicates == 1 else groups
     pooled = order > 0 and parameters > MOST_PER_RUN and not (request.errors or stat._reads_errors)
-    key = typed_key(constants[-1])
-    return (
-        stat,
-        binding,
-        Moments(stat.options, key, binding.blank.layout.dim, groups, pooled, settings),
-    )
+    key, dim = typed_key(constants[-1]), binding.blank.layout.dim
+    return stat, binding, Moments(stat.options, key, dim, groups, pooled, settings, stat._runs)
 
 
 def compute(

@@ -88,6 +88,7 @@ class Distribution(Statistic):
     """The cdf, or with `order=1` the density."""
 
     order: int
+    _streams: ClassVar[bool] = True
 
     def _definition(self, result: PyTree) -> PyTree:
         return jnp.asarray(self.order)
@@ -107,6 +108,7 @@ class Distribution(Statistic):
 class ConditionalExpectation(Statistic):
     given: Callable[..., Array]
 
+    _streams: ClassVar[bool] = True
     _reads_errors: ClassVar[bool] = True
 
     @property

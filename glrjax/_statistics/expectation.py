@@ -1,7 +1,7 @@
 """Expectations, and their gradients as plain functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from .unseen import guarded
 
 class Expectation(Statistic):
     phi: Callable[[PyTree], PyTree] | None
+    _streams: ClassVar[bool] = True
 
     def _definition(self, result: PyTree) -> PyTree:
         return self.phi and jax.tree.map(jnp.asarray, self.phi(result))

@@ -5,19 +5,17 @@ since an equal new lambda needs no new code. So the model is traced, and the tra
 """
 
 import dataclasses
-import functools
-import numbers
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._graph import fingerprint, primitives_in
+from .._graph import Slot, configuration, fingerprint, primitives_in, shared_slot, work
 from .._switches import explaining_python_control_flow
+from .arguments import types_of
 from .computing import Call, lenient
 from .options import Options
 
@@ -31,6 +29,8 @@ class Identified:
         rest: What else the compiled code depends on.
         may_loop: Whether the model has a `while_loop`, if only inside one of JAX's samplers.
         closes_over: Whether it uses a value of an outer trace, and so cannot be run on its own.
+        work: A count of the arithmetic in one run.
+        slots: The compiled programs of this kind of call.
     """
 
     call: Call = dataclasses.field(compare=False)
@@ -39,35 +39,36 @@ class Identified:
     rest: Hashable
     may_loop: bool = dataclasses.field(compare=False)
     closes_over: bool = dataclasses.field(compare=False)
+    work: float = dataclasses.field(compare=False)
+    slots: dict[Hashable, Slot] = dataclasses.field(compare=False, default_factory=dict)
 
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash((self.model, self.options, self.rest))
+    def program(
+        self, kind: Hashable, make: Callable[[], Any], variables: dict, constants: list
+    ) -> Any:
+        """What `make` returns, which all equal calls share for each `kind` of program."""
+        kind = kind, configuration()[0]
+        if kind in self.slots and (program := self.slots[kind].program) is not None:
+            return program
+        if self.closes_over:  # No later call can equal this one.
+            return make()
+        # `make` runs `phi` and the inputs again, and these may read a global that has changed.
+        now = _traced(self.call, variables, constants) if self.slots else self
+        key = now.model, dataclasses.replace(now.options, memory=None), now.rest, kind
+        self.slots[kind], program = shared_slot(key, make)
+        return program
 
-    def __hash__(self) -> int:
-        return self._hash
 
-
-def identify(call: Call, kind: Hashable, variables: dict, constants: list) -> Identified:
-    """A statistic remembers the trace for each `kind` of call, unless an argument could change."""
-    leaves = jax.tree.leaves((variables, constants))
-    types = (
-        tuple((np.shape(leaf), _dtype(leaf)) for leaf in leaves),
-        jax.config.values["jax_enable_x64"],
-    )
+def identify(call: Call, variables: dict, constants: list) -> Identified:
+    """A statistic remembers what it has traced, unless an argument could have changed."""
     if call.theta.may_change or call.data.may_change:
-        return _traced(call, types, variables, constants)
-    memory, key = call.memory.programs, (call, kind, types)
-    if key not in memory:
-        memory[key] = _traced(call, types, variables, constants)
-    return memory[key]
+        return _traced(call, variables, constants)
+    memory, key = call.memory.programs, (call, types_of(jax.tree.leaves((variables, constants))))
+    if (known := memory.get(key)) is None or known.closes_over:
+        known = memory[key] = _traced(call, variables, constants)
+    return known
 
 
-def _dtype(leaf: Any) -> Any:
-    return jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", float), allow_extended_dtype=True)
-
-
-def _traced(call: Call, types: Hashable, variables: dict, constants: list) -> Identified:
+def _traced(call: Call, variables: dict, constants: list) -> Identified:
     # New functions each time, or JAX would hand back its own cached traces.
     found: dict[str, Any] = {}
 
@@ -78,7 +79,7 @@ def _traced(call: Call, types: Hashable, variables: dict, constants: list) -> Id
             laws = [part.law for part in layout.continuous + layout.discrete]
             densities = [law.log_prob(jnp.zeros(law.shape)) for law in laws]
             checks = [leaf.violations() for leaf in layout.inputs]
-        results = [jax.tree.map(_as_array, plain.call(fn, *flat)) for fn in plain.functions]
+        results = [plain.call(fn, *flat) for fn in plain.functions]
         found.update(options=stat.options, kinds=(type(stat), plain.varies, *map(type, laws)))
         return flat, densities, checks, results, stat._definition(results[0])
 
@@ -86,12 +87,7 @@ def _traced(call: Call, types: Hashable, variables: dict, constants: list) -> Id
         key = jax.eval_shape(jax.random.key, 0)
         closed, shapes = jax.make_jaxpr(model, return_shape=True)(variables, constants, key)
     digest, may_loop = fingerprint(closed), "while" in primitives_in(closed)
-    rest = jax.tree.structure(shapes), call.theta, types, found["kinds"]
+    leaves, structure = jax.tree.flatten((variables, constants))
+    rest = jax.tree.structure(shapes), call.theta, structure, types_of(leaves), found["kinds"]
     closes_over = any(isinstance(const, Tracer) for const in closed.consts)
-    return Identified(call, digest, found["options"], rest, may_loop, closes_over)
-
-
-def _as_array(leaf: Any) -> Array:
-    if not isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
-        raise TypeError(f"fn must return numbers or arrays, but returned {leaf!r}.")
-    return jnp.asarray(leaf)
+    return Identified(call, digest, found["options"], rest, may_loop, closes_over, work(closed))

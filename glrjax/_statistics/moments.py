@@ -95,6 +95,7 @@ class Moments:
         groups: int,
         pooled: bool,
         settings: Settings,
+        runs: Array | None,
     ):
         self.options, self.settings, self._pooled = options, settings, pooled
         axes = () if options.mesh is None else options.mesh.axis_names
@@ -108,9 +109,10 @@ class Moments:
             axes,
             options.progress,
             settings.threaded,
+            runs,
         )
-        # A thirty-second of the runs, within bounds, and no more than 2^23 numbers if it can be.
-        size = max(min(options.n_samples // 32, 4096, 2**23 // dim), 256)
+        # A thirty-second of the runs, within bounds, and fewer of a model with many inputs.
+        size = max(min(options.n_samples // 32, 4096, max(2**18 // dim, 512), 2**23 // dim), 256)
         self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1))
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
@@ -200,7 +202,7 @@ class Moments:
 
     def _averaged(self, estimator: Estimator, averaging: Callable) -> tuple[Noisy, Faults]:
         if estimator.leak is not None:
-            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, None)
+            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
             leak, more = mean_of_remainder(
                 self.stream,
                 functools.partial(averaging, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
@@ -211,9 +213,9 @@ class Moments:
                 faults, more
             )
         if not self._pooled:
-            return averaging(estimator.term, self.stream)(self.stream.key, None)
+            return averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
         pooled = dataclasses.replace(self.stream, groups=1)
-        mean, faults = averaging(estimator.term, pooled)(pooled.key, None)
+        mean, faults = averaging(estimator.term, pooled)(pooled.key, pooled.runs)
         return Noisy(mean.value, jnp.zeros((self.stream.groups, *mean.value.shape))), faults
 
     def _final(self, faults: Faults) -> Faults:

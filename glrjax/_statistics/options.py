@@ -13,21 +13,29 @@ from .._methods import AbstractMethod, Automatic
 from .._samplers import AbstractSampler, Sobol
 
 DEFAULT_SAMPLES = 2**16
-_MOST_SAMPLES = 2**32 - 2**24
+MOST_SAMPLES = 2**32 - 2**24
+# From this many samples on, one compiled program serves for any number of them.
+LEAST_SHARED = 2**12
 
 
 class Memory:
     """What a statistic has learnt from its calls, shared with those that are derived from it.
 
     Attributes:
-        programs: The trace behind each kind of call.
+        traces: Those of the user's functions.
+        programs: For each kind of call, what it computes and its compiled code.
         caps: For each model, the steps allowed to its open-ended loops.
     """
 
     def __init__(self) -> None:
+        self.traces: dict[Hashable, Any] = {}
         self.programs: dict[Hashable, Any] = {}
         self.caps: dict[Hashable, tuple[int, ...]] = {}
         self.last_caps: tuple[int, ...] = ()
+
+    def __reduce__(self) -> tuple:
+        """Traces cannot be pickled, and are soon made again."""
+        return Memory, (), {"last_caps": self.last_caps}
 
     def remember(self, model: Hashable, caps: tuple[int, ...]) -> tuple[int, ...]:
         """Also raises the caps of the statistics that share this memory and these loops."""
@@ -93,9 +101,9 @@ def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number, however it was typed."""
     number: Any = np.asarray(value).item() if getattr(value, "shape", None) == () else value
     real = type(number) is not bool and isinstance(number, numbers.Real)
-    if not (real and least <= float(number) <= _MOST_SAMPLES and float(number).is_integer()):
+    if not (real and least <= float(number) <= MOST_SAMPLES and float(number).is_integer()):
         raise ValueError(
-            f"{name} must be a whole number from {least} to {_MOST_SAMPLES:,}, but is {value!r}. "
+            f"{name} must be a whole number from {least} to {MOST_SAMPLES:,}, but is {value!r}. "
             "Pass a plain number such as 1000."
         )
     return int(float(number))

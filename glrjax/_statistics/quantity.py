@@ -6,13 +6,15 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._average import Noisy
+from .._graph import runs_in_pieces
 from .._methods import Wrt
 from .binding import Binding, Function
 from .moments import Moments
-from .options import Options
+from .options import DEFAULT_SAMPLES, LEAST_SHARED, Options
 
 
 class Quantity(eqx.Module):
@@ -22,7 +24,10 @@ class Quantity(eqx.Module):
     inputs: Any
     options: Options = eqx.field(static=True)
     point: Array | None  # The `at` or `level`, if there is one.
+    # The number of runs in a call, if its options give only the number to plan for.
+    _runs: Any = eqx.field(default=None, kw_only=True, repr=False)
 
+    _streams: ClassVar[bool] = False  # Whether it stores no runs, but only takes their means.
     _most_groups: ClassVar[int] = 2**30
     _reads_errors: ClassVar[bool] = False  # Whether it needs its means' errors even if not asked.
 
@@ -41,6 +46,15 @@ class Quantity(eqx.Module):
 
     def _with(self, **options: Any) -> Self:
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **options))
+
+    def _for_any_size(self) -> Self:
+        """With `n_samples` as an array if it can be, so that another number compiles nothing."""
+        options = self.options
+        free = self._streams and options.sampler.extensible and options.mesh is None
+        if not (free and options.n_samples >= LEAST_SHARED and runs_in_pieces()):
+            return self
+        planned = dataclasses.replace(options, n_samples=DEFAULT_SAMPLES)
+        return dataclasses.replace(self, options=planned, _runs=np.uint32(options.n_samples))
 
     def _definition(self, result: PyTree) -> PyTree:
         """Whatever else the statistic depends on, evaluated at the `result` of fn in one run."""

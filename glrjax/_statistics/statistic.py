@@ -1,13 +1,18 @@
 """What every statistic offers."""
 
-from typing import Any
+from typing import Any, Self
 
+import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._average import Estimate
-from .calling import call
+from .._graph import Ledger
+from .._methods import Wrt
+from .._records import opened
+from .calling import call, is_concrete, tuned
 from .computing import Request
 from .quantity import Quantity
+from .tolerance import Tolerance, sample_until
 
 
 class Statistic(Quantity):
@@ -20,7 +25,7 @@ class Statistic(Quantity):
     `key`; and any further arguments of the model, which are traced but not differentiated.
 
     Like a function under `jax.jit`, a statistic reads the globals and attributes that its model
-    uses once for each kind of call, and then keeps them. Build a new one to see new values.
+    uses when it first traces it, and then keeps them. Build a new one to see new values.
 
     Raises:
         ModelError: If the model cannot be differentiated as asked, or gives NaN.
@@ -36,14 +41,94 @@ class Statistic(Quantity):
         """The value. `jit`, `vmap`, `grad`, `jvp` and `hessian` all work on it."""
         return call(self, Request(((),), False), theta, key, args)[0]
 
-    def estimate(self, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Estimate:
-        """The value, with its standard error."""
-        return call(self, Request(((),), True), theta, key, args)[0]
+    def estimate(
+        self,
+        theta: PyTree,
+        key: PRNGKeyArray,
+        *args: Any,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_samples: float | None = None,
+        max_seconds: float | None = None,
+    ) -> Estimate:
+        """The value, with its standard error.
 
-    def estimate_grad(self, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Estimate:
-        """The derivative in theta with its standard error, shaped as by `jax.jacobian`."""
-        return call(self, Request((("theta",),), True), theta, key, args)[0]
+        With a tolerance, sampling starts at `n_samples`. It stops when, for each leaf, the norm of
+        the 95% half-widths is at most `atol + rtol * norm(value)`. At a limit it warns, and returns
+        what it has. `Estimate.n_samples` says how many runs were used.
 
-    def estimate_hessian(self, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Estimate:
-        """The second derivative in theta with its standard error, shaped as by `jax.hessian`."""
-        return call(self, Request((("theta", "theta"),), True), theta, key, args)[0]
+        Args:
+            theta: The parameters.
+            key: One random key.
+            *args: The model's further arguments.
+            rtol: The relative tolerance.
+            atol: The absolute tolerance.
+            max_samples: A limit on the runs. With no limit given, it is 1,024 times `n_samples`.
+            max_seconds: A limit on the time, compiling included. The first round always ends.
+
+        Raises:
+            TypeError: If a tolerance is given under `jit` or another transformation.
+        """
+        tolerance = Tolerance(rtol, atol, max_samples, max_seconds)
+        return self._estimate((), tolerance, theta, key, args)
+
+    def estimate_grad(
+        self,
+        theta: PyTree,
+        key: PRNGKeyArray,
+        *args: Any,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_samples: float | None = None,
+        max_seconds: float | None = None,
+    ) -> Estimate:
+        """The derivative in theta, shaped as by `jax.jacobian`. It takes what `estimate` takes."""
+        tolerance = Tolerance(rtol, atol, max_samples, max_seconds)
+        return self._estimate(("theta",), tolerance, theta, key, args)
+
+    def estimate_hessian(
+        self,
+        theta: PyTree,
+        key: PRNGKeyArray,
+        *args: Any,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_samples: float | None = None,
+        max_seconds: float | None = None,
+    ) -> Estimate:
+        """The second derivative, shaped as by `jax.hessian`. It takes what `estimate` takes."""
+        tolerance = Tolerance(rtol, atol, max_samples, max_seconds)
+        return self._estimate(("theta", "theta"), tolerance, theta, key, args)
+
+    def tune(self, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Self:
+        """This statistic with the estimator that does best here, fixed for all its later calls.
+
+        Under `jit` nothing can be measured, so this is the way to the best estimator there. It also
+        finds how long any `while_loop` runs. The result is unbiased at every theta.
+
+        Raises:
+            TypeError: Under `jit` or another transformation.
+        """
+        _require_concrete("tune", "Tune first, and use the result inside", theta, key, args, self)
+        return tuned(self, theta, key, args)
+
+    def _estimate(
+        self, wrt: Wrt, tolerance: Tolerance, theta: PyTree, key: PRNGKeyArray, args: tuple
+    ) -> Estimate:
+        request = Request((wrt,), True)
+        if not tolerance.is_set:
+            return call(self, request, theta, key, args)[0]
+        _require_concrete("A tolerance", "Inside, set n_samples instead", theta, key, args, self)
+
+        def estimate(n_samples: int, ledger: Ledger) -> Estimate:
+            return call(self._with(n_samples=n_samples), request, theta, key, args, ledger)[0]
+
+        with jax.debug_key_reuse(False):
+            return sample_until(tolerance, self.options, estimate)
+
+
+def _require_concrete(subject: str, remedy: str, *arguments: PyTree) -> None:
+    if not is_concrete(opened(arguments)):
+        raise TypeError(
+            f"{subject} needs concrete values, but was used under jit, vmap or grad. {remedy}."
+        )

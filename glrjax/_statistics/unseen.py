@@ -44,7 +44,7 @@ def guarded(moments: Moments, model: Model, wrt: Wrt, mean: Noisy) -> Noisy:
         # Evenly spread points can split exactly at a jump, as at a probability of one half. Then
         # the replicates agree though the runs do not, and the error is about one run's worth.
         span = _span(moments, model, mean)
-        floor = jnp.where(exact, span / moments.options.n_samples, 0)
+        floor = jnp.where(exact, span / moments.stream.runs, 0)
         mean, exact = Noisy(mean.value, mean.deviations.at[0].add(floor)), exact & (span == 0)
     if "theta" in wrt:
         axis = 2 + wrt.index("theta")

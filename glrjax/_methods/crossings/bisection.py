@@ -93,7 +93,7 @@ class Bisection:
         self,
         jumps: Bool[np.ndarray, "rows parts"],
         spacing: Spacing,
-        runs: int,
+        runs: Float[Array, ""] | float,
         *,
         field: bool,
         finest: bool,
@@ -104,7 +104,7 @@ class Bisection:
         self.extra = min(int(self.crowding).bit_length() - 1, 8) - (self.sections - 1)
         close = spacing.tightest < _FEW_STRETCHES * self.span / 2 ** (self.extra + _LEVELS)
         close = jnp.where(jnp.isnan(spacing.tightest), jumps.size <= _UNCROWDED, close)
-        usual = _LEVELS + max((runs // _USUAL_RUNS).bit_length() - 1, 0) // 2
+        usual = _LEVELS + (jnp.log2(jnp.maximum(runs / _USUAL_RUNS, 1)) / 2 + 1e-3).astype(int)
         self.levels = self.extra + jnp.where(close | finest, _FINE_LEVELS, usual)
         if field:
             wanted = jnp.nan_to_num(jnp.log2(ANGLE / _SHARE_OF_SPACING / spacing.tightest))

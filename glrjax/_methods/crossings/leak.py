@@ -72,7 +72,8 @@ def leak_term(
     rank = np.argsort(np.argsort(sides.order, kind="stable")).astype(np.int32)[rows]
     order, unsigned = sides.order[rows], ~sides.signed[rows] & (jumps >= 0)
     finest = field is not None and field.precise
-    bisection = Bisection(jumps >= 0, spacing, model.runs, field=field is not None, finest=finest)
+    runs = model.actual_runs
+    bisection = Bisection(jumps >= 0, spacing, runs, field=field is not None, finest=finest)
     clearance = jnp.clip(_BLURS * spacing.blur, CLEARANCE, _MOST_CLEARANCE)
     moved = np.isin(np.arange(len(sides.continuous)), field.inputs if field else [])
     families = Families(sides.continuous, moved & sides.continuous)

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..._errors import Faults
 from ..._switches import Params, Point, Program
@@ -34,7 +34,7 @@ class Exact:
     widths: Sequence[float]
     baseline: bool
     leaks: bool = False
-    least_gap: float = 0.0
+    least_gap: Float[Array, ""] | float = 0.0
     on: Bool[Array, ""] | bool = True
 
     @functools.cached_property
