@@ -56,6 +56,7 @@ class Context:
         marked = SMOOTH_SCOPE in str(equation.source_info.name_stack)
 
         source = self.source._replace(samplers=self.source.samplers | samplers)
+        source = source._replace(interpolates=source.interpolates or "_interp" in called)
         if not self.cached:
             author = frames[len(of_jax) : len(of_jax) + 1]
             by_user = bool(author) and not sources.in_library(author[0].path)

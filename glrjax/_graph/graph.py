@@ -48,6 +48,7 @@ class Source(NamedTuple):
         samplers: The functions of `jax.random` that the operation is a part of.
         in_solver: Whether it is inside an iteration with a derivative rule, such as an ODE solve.
         in_input: Whether it is a part of a declared input's transform from a normal score.
+        interpolates: Whether it is a part of `jnp.interp`.
     """
 
     line: str = "glrjax"
@@ -55,6 +56,7 @@ class Source(NamedTuple):
     samplers: frozenset[str] = frozenset()
     in_solver: bool = False
     in_input: bool = False
+    interpolates: bool = False
 
 
 @dataclasses.dataclass(eq=False)

@@ -90,6 +90,7 @@ class Attempt(NamedTuple):
         staged: Whether its cost is within a few times the simulation's, however long the path.
         inverts_jacobian: Whether its weights blow up where a Jacobian is singular.
         integrates: Whether it integrates an input out, and so reaches jumps that no run comes near.
+        finds_jumps: Whether it relies on where the jumps are, so that the pilot should search them.
     """
 
     description: str
@@ -99,6 +100,7 @@ class Attempt(NamedTuple):
     staged: bool = False
     inverts_jacobian: bool = False
     integrates: bool = False
+    finds_jumps: bool = True
 
 
 class AbstractMethod(eqx.Module):

@@ -94,11 +94,11 @@ def tune(
     # With a baseline b, a run's estimate is `term - b * control`.
     terms, controls = parts[:, :, 0], parts[:, :, 1]
     b = jax.vmap(fit_baseline)(values, terms, controls) * float(baseline)
-    best = _least_variance(terms - b[:, None] * controls, choices)
+    best = least_variance(terms - b[:, None] * controls, choices)
     return Tuned(choices[best], b[best, 0] if shared else b[best]), total(faults)
 
 
-def _least_variance(terms: Float[Array, "widths runs outputs"], widths: Array) -> Array:
+def least_variance(terms: Float[Array, "widths runs outputs"], widths: Array) -> Array:
     """A narrow field that few runs enter looks good on a pilot, so it is given three handicaps."""
     terms -= terms.mean(axis=1, keepdims=True)
     squares = jnp.nan_to_num(terms / jnp.abs(terms).max(axis=(0, 1), keepdims=True)) ** 2

@@ -140,7 +140,7 @@ class Moments:
             or not (label in settings.skipped or (settings.traced and attempt.optional))
         ]
         self.taken.append((model, wrt, grid or {}, left[0][0]))
-        audit = self._audit(model, wrt, grid or {})
+        audit = self._audit(model, wrt, grid or {}, any(each.finds_jumps for each, _ in left))
 
         def run(index: int) -> tuple[Noisy, Faults]:
             attempt, label = left[index]
@@ -157,10 +157,12 @@ class Moments:
         self.faults = merge(self.faults, faults, self._final(audit.faults(mean)) if audit else {})
         return mean
 
-    def _audit(self, model: Model, wrt: Wrt, grid: Grid) -> Audit | None:
+    def _audit(self, model: Model, wrt: Wrt, grid: Grid, search: bool) -> Audit | None:
         if not wrt or self.settings.diagnose:
             return None
         method = self.options.method
+        if not search:
+            return Audit(model, method, wrt, ({}, Spacing()))
         if model not in self._findings:
             middle = {name: values[len(values) // 2] for name, values in grid.items()}
             self._findings[model] = examine(model, method, model.params | middle, self.pilot)

@@ -1,15 +1,18 @@
 """A graph in, its jumps and kinks out, each with the inputs that move it."""
 
+from .holding import Held
 from .nans import TOO_STEEP
 from .program import Params, Point, Program, Site, Switches
 from .refusals import explaining_python_control_flow
 from .scores import Scores, Steps
 from .sides import Sides
+from .smoothing import Twin
 from .stepwise import Arguments, Stepwise
 
 __all__ = [
     "TOO_STEEP",
     "Arguments",
+    "Held",
     "Params",
     "Point",
     "Program",
@@ -19,5 +22,6 @@ __all__ = [
     "Steps",
     "Stepwise",
     "Switches",
+    "Twin",
     "explaining_python_control_flow",
 ]

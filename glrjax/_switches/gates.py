@@ -31,9 +31,10 @@ def gate(editor: Editor, loops: Loops, var: Var, unsettled: set[Var]) -> Var | N
         if node.op == "select_n" and node.inputs[0] in settled and node.inputs.count(var) == 1:
             case = node.inputs.index(var) - 1
             return editor.emit(loops, lambda which: which == case, node.inputs[0])
-        in_place = len(node.outputs) == 1 and node.outputs[0].shape == var.shape
-        in_place = in_place and (node.op in POINTWISE or not var.shape)
-        return matters(node.outputs[0]) if in_place else None
+        in_place = node.outputs[0].shape == var.shape and (node.op in POINTWISE or not var.shape)
+        if len(node.outputs) > 1 or (flag := matters(node.outputs[0])) is None:
+            return None
+        return flag if in_place else editor.emit(loops, jnp.any, flag)
 
     def matters(var: Var) -> Var | None:
         if var not in found:

@@ -26,10 +26,12 @@ from .decisions import Decision, find_decisions
 from .editing import Editor, Signal
 from .finding import Form, exact_at_ties, find_signals, flattened, idle_at_the_end
 from .gates import gated
+from .holding import Held, hold
 from .nans import guard_derivatives, is_partial
 from .refusals import refuse_unreadable
 from .scores import Scores
 from .sides import Sides, program_times
+from .smoothing import Twin, twin_of
 
 Params = dict[str, PyTree]
 Point = Float[Array, " inputs"]
@@ -198,6 +200,17 @@ class Program:
     def discrete(self, *, scoring: bool) -> tuple[Bool[np.ndarray, " inputs"], bool]:
         """Which inputs make discrete draws, and whether the others move their probabilities."""
         return self._cached(self._discrete, scoring)
+
+    def held(self, name: str, order: int) -> Held | None:
+        """The model with the parameters `name` held where they enter, if that holds its switches."""
+        return self._cached(self._held, name, order)
+
+    def twin(self, held: Held) -> Twin | None:
+        """A smoothed twin that is continuous along the move which holds them."""
+        return twin_of(self.editor(), held.places)
+
+    def _held(self, name: str, order: int) -> Held | None:
+        return hold(editor := self.editor(), self._leaves(editor.graph, name), order)
 
     def _leaves(self, graph: Graph, name: str) -> list[Var]:
         return [var for other, var in zip(self._names, graph.inputs, strict=False) if other == name]
