@@ -50,7 +50,11 @@ def call(stat: Quantity, request: Request, theta: PyTree, key: Any, args: tuple)
         require_floating(theta, variables["theta"])
     results, _ = drive(static, request, True, variables, constants)
     if not results:
-        flat = _differentiable(static, request, variables, constants)
+        # A `custom_jvp` under `jit` rejects a `vmap` over a NumPy array, but not a copy of that.
+        copies = jax.tree.map(
+            lambda x: jnp.array(x) if isinstance(x, Tracer) else x, (variables, constants)
+        )
+        flat = _differentiable(static, request, *copies)
         results = shaped(static, request, flat, variables["theta"])
     return closed(results) if static.theta.has_records else results
 
