@@ -4,8 +4,9 @@ import dataclasses
 import itertools
 from typing import Any
 
-from .._inputs import DRAW, SMOOTH_SCOPE
+from .._inputs import DRAW
 from . import primitives, sources
+from .fingerprints import is_marked
 from .graph import Source
 
 # For each primitive that only calls a function, the parameter that holds the function.
@@ -53,14 +54,12 @@ class Context:
         of_jax = list(itertools.takewhile(lambda frame: sources.in_jax(frame.path), frames))
         samplers = {frame.function for frame in of_jax if sources.in_jax_random(frame.path)}
         called = {frame.function for frame in of_jax} - samplers
-        marked = SMOOTH_SCOPE in str(equation.source_info.name_stack)
+        marked = is_marked(equation)
 
         source = self.source._replace(samplers=self.source.samplers | samplers)
         if not self.cached:
-            author = frames[len(of_jax) : len(of_jax) + 1]
-            by_user = bool(author) and not sources.in_library(author[0].path)
             line = sources.user_line(frames) or source.line
-            source = source._replace(line=line, by_user=by_user)
+            source = source._replace(line=line, by_user=sources.by_user(sources.author(frames)))
         return dataclasses.replace(
             self,
             source=source,

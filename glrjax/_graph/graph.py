@@ -44,7 +44,7 @@ class Source(NamedTuple):
 
     Attributes:
         line: The user's line, with the library call on it, as an error message quotes it.
-        by_user: Whether the user wrote the operation, as against a library that the line calls.
+        by_user: Whether the user wrote the operation, as against JAX, glrjax or a solver.
         samplers: The functions of `jax.random` that the operation is a part of.
         in_solver: Whether it is inside an iteration with a derivative rule, such as an ODE solve.
         in_input: Whether it is a part of a declared input's transform from a normal score.

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from . import primitives
 from .flow import Flow
-from .graph import Block, Graph, Node, Source, Var, While, walk_deep
+from .graph import Block, Graph, Node, Var, While, walk_deep
 
 
 def binder(equation: Any) -> Callable[..., Sequence[Any]]:
@@ -25,23 +26,43 @@ def binder(equation: Any) -> Callable[..., Sequence[Any]]:
     return jax.custom_batching.sequential_vmap(apply) if unbatchable else apply
 
 
-def with_own_stops(
-    equation: Any, inputs: Sequence[Var], before: Block, source: Source
+def solver_call(
+    equation: Any, inputs: Sequence[Var], before: Block
 ) -> Callable[..., Sequence[Any]]:
-    """The equation's function, with no derivative in the operands that its own library stops.
+    """A solver's function, with no derivative in the operands that its own library stops.
 
     Every other `stop_gradient` of a draw is undone later. But a linear solver stops its factors
     on purpose, and its rule takes the derivative from the matrix instead.
     """
     stopped: set[Var] = set()
     for node in before:
-        if isinstance(node, Node) and node.source.line == source.line and not node.source.by_user:
+        if isinstance(node, Node) and not node.source.by_user:
             copies = node.op in ("copy", "convert_element_type") and node.inputs[0] in stopped
             stopped.update(node.outputs if node.op == "stop_gradient" or copies else ())
-    apply, stops = binder(equation), [var in stopped for var in inputs]
-    return lambda *values: apply(
-        *(jax.lax.stop_gradient(x) if stop else x for x, stop in zip(values, stops, strict=True))
-    )
+    apply = binder(equation)
+
+    @jax.custom_jvp
+    def solve(*values: Any) -> list[Any]:
+        return list(apply(*values))
+
+    @functools.partial(solve.defjvp, symbolic_zeros=True)
+    def _(primals: tuple, tangents: tuple) -> tuple[list, list]:
+        moving = {
+            k: tangent
+            for k, tangent in enumerate(tangents)
+            if inputs[k] not in stopped and not isinstance(tangent, SymbolicZero)
+        }
+        # Equinox cannot transpose a solve under a `vmap` that its tangents do not share. This flag
+        # is always true, but is batched if any operand is.
+        floats = (x for x, var in zip(primals, inputs, strict=True) if var.is_float)
+        always = sum((jnp.isnan(jnp.ravel(x)[:1]).sum() for x in floats), jnp.zeros((), int)) >= 0
+        return jax.jvp(
+            lambda moved: list(apply(*(dict(enumerate(primals)) | moved).values())),
+            ({k: primals[k] for k in moving},),
+            ({k: jnp.where(always, t, jnp.zeros_like(t)) for k, t in moving.items()},),
+        )
+
+    return solve
 
 
 def definition(equation: Any) -> Any:

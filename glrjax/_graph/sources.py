@@ -1,9 +1,13 @@
-"""Where in the user's program an operation was written."""
+"""Where in the user's program an operation was written, and by whom.
+
+Whether a file is installed decides only which line a message quotes. It never decides an answer.
+"""
 
 import functools
 import linecache
 import os
 import site
+import sys
 import sysconfig
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -16,6 +20,11 @@ _JAX_SOLVERS = os.path.join(_JAX, "experimental"), os.path.join(_JAX, "_src", "s
 _OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _INSTALLED = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
 _LIBRARIES = (_JAX, _OURS, *(path + os.sep for path in _INSTALLED))
+
+# The packages whose loops are numerical solvers. A trace cannot tell a solver's step control from a
+# jump in the function that it is handed. So all other code counts as the user's, which can cost
+# time but loses no jump.
+_SOLVERS = ("diffrax", "equinox", "lineax", "optimistix")
 
 
 class Frame(NamedTuple):
@@ -33,8 +42,23 @@ def in_jax_random(path: str | None) -> bool:
     return path is not None and path.startswith(_JAX_RANDOM)
 
 
-def in_library(path: str) -> bool:
-    return path.startswith(_LIBRARIES)
+def author(frames: Iterable[Frame]) -> str | None:
+    """The file of the innermost call that is outside JAX, and is not the wrapper of `smooth`."""
+    outside = (frame for frame in frames if not in_jax(frame.path))
+    return next(
+        (f.path for f in outside if not (in_glrjax(f.path) and f.function.endswith("scoped"))), None
+    )
+
+
+def in_glrjax(path: str | None) -> bool:
+    return path is not None and path.startswith(_OURS)
+
+
+def by_user(path: str | None) -> bool:
+    """Whether a file belongs to the model, as against JAX, glrjax or a package of solvers."""
+    solvers = (getattr(sys.modules.get(name), "__path__", ()) for name in _SOLVERS)
+    folders = (_JAX, _OURS, *(folder + os.sep for folders in solvers for folder in folders))
+    return path is not None and not path.startswith(folders)
 
 
 def frames_of(equation: Any) -> list[Frame]:
@@ -47,17 +71,18 @@ def frames_of(equation: Any) -> list[Frame]:
 def user_line(frames: Iterable[Frame]) -> str | None:
     """The innermost line that is outside every library, and the library function that it calls.
 
-    None if there is no such line before glrjax's own frames, which is where the model begins.
+    If the model itself is installed, its own outermost line. None if glrjax wrote the operation.
     """
-    called = None
+    called, outermost = None, None
     for frame in frames:
-        if not in_library(frame.path):
+        if not frame.path.startswith(_LIBRARIES):
             return _quote(frame.path, frame.line, called)
-        if frame.path.startswith(_OURS) and not frame.path.startswith(_OURS + "_inputs"):
-            return None
+        if in_glrjax(frame.path) and not frame.path.startswith(_OURS + "_inputs"):
+            break
+        outermost = frame if by_user(frame.path) else outermost
         if frame.function.isidentifier() and not frame.function.startswith("_"):
             called = frame if not in_jax(frame.path) or in_jax_random(frame.path) else called
-    return None
+    return outermost and _quote(outermost.path, outermost.line, None)
 
 
 @functools.lru_cache(maxsize=1024)

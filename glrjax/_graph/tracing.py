@@ -21,7 +21,7 @@ from .._inputs import DRAW, UNIFORM_DRAW, pinned
 from . import branches, opaque, primitives, searches, sources
 from .constants import is_key
 from .context import CALLS, INLINED, Context
-from .fingerprints import literal_value
+from .fingerprints import is_marked, literal_value
 from .graph import Block, Carry, Graph, Node, Scan, Var, While, walk_deep
 from .splicing import SPLICE
 from .windows import WINDOWS, over_windows
@@ -128,6 +128,11 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
             return whole(op)
         if searched and inside.cached and name in primitives.WHOLE_FUNCTIONS:
             return whole(name)
+        if inside.cached and name == "hypot" and not (outer.assumed_smooth or is_marked(equation)):
+            start, results = len(block), _inline(params["jaxpr"], inputs, block, inside)
+            for node in block[start:]:  # Its kink is real if the other operand rests at zero.
+                node.assumed_smooth = node.op != "abs"
+            return results
         if context.reading and inside.cached and name == "_poisson" and not _has_poisson(params):
             return _poisson(equation, inputs, block, inside)
         searches_list = searched and inside.cached and name == "searchsorted"
@@ -180,9 +185,7 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
         foreign = op not in (*_CUSTOM_RULES, "call_hi_primitive")
         solves = (iterates and op != "custom_vjp_call") or (foreign and opaque.computes(nodes))
         if solves and opaque.users_switch(graph) is None:
-            return whole(
-                "smooth_call", opaque.with_own_stops(equation, inputs, block, context.source)
-            )
+            return whole("smooth_call", opaque.solver_call(equation, inputs, block))
     opaque.open_up(nodes, iterates)
     return graph.inline(inputs, block)
 
