@@ -24,12 +24,14 @@ class CountLaw(NamedTuple):
     """
     Attributes:
         variate: The count, from a normal score and the parameters.
+        kind: Its type. A binomial is a float in JAX, and may be in the billions, infinite or NaN.
         log_mass: Its log probability, from the count and the parameters.
         impossible: Those probabilities that are exactly zero, with their derivatives.
         tails: In NumPy, the probabilities up to each of some counts, and beyond it.
     """
 
     variate: Callable[..., Any]
+    kind: type
     log_mass: Callable[..., Any]
     impossible: Callable[..., Any]
     tails: Callable[..., tuple[np.ndarray, np.ndarray]]
@@ -46,14 +48,24 @@ def _binomial_tails(counts: np.ndarray, n: float, p: float) -> tuple[np.ndarray,
 
 
 POISSON = CountLaw(
-    poisson_variate, poisson_log_mass, lambda rate: jnp.where(rate == 0, rate, 0), _poisson_tails
+    poisson_variate,
+    int,
+    poisson_log_mass,
+    lambda rate: jnp.where(rate == 0, rate, 0),
+    _poisson_tails,
 )
 BINOMIAL = CountLaw(
     binomial_variate,
+    float,
     binomial_log_mass,
     lambda n, p: jnp.where((n > 0) & (p == 0), p, jnp.where((n > 0) & (p == 1), 1 - p, 0)),
     _binomial_tails,
 )
+
+
+def packed(count: Any) -> Any:
+    """A count's bits as an integer, through which no derivative is seen to pass."""
+    return jax.lax.bitcast_convert_type(count, jnp.result_type(int))
 
 
 def name_counts(block: Block) -> None:
@@ -144,21 +156,16 @@ def _replace(
 
     def apply(keys: Any, *parameters: Any) -> list:
         z = jax.vmap(lambda key: jax.random.normal(key, shape))(keys.ravel())
-        return [law.variate(z.reshape(result.shape), *parameters)]
+        return [packed(law.variate(z.reshape(result.shape), *parameters))]
+
+    def unpacked(count: Any) -> list:
+        return [jax.lax.bitcast_convert_type(count, jnp.result_type(law.kind)).astype(result.dtype)]
 
     operands = [emit(nodes, lambda key: jnp.broadcast_to(key, batch), key)]
     operands += [emit(nodes, lambda x, s=steps: lined_up(s, x), var) for var, steps in parameters]
     count = Var(result.shape, jnp.result_type(int))
     nodes.append(Node(RANDOM_COUNT, {"law": law}, operands, [count], apply, old.source))
-    nodes.append(
-        Node(
-            "convert_element_type",
-            {"new_dtype": result.dtype},
-            [count],
-            [result],
-            lambda k: [k.astype(result.dtype)],
-        )
-    )
+    nodes.append(Node("unpack", {}, [count], [result], unpacked, assumed_smooth=True))
     for node in nodes:
         node.guards = old.guards
     position = block.index(old)

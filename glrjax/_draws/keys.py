@@ -1,12 +1,15 @@
 """Which key each draw gets in each step, found by running the keys' own part of the program.
 
 Two draws from one key are one draw. The keys follow from the run's key by `split` and `fold_in`,
-so running those on any one key shows which are equal. Where the run's state has a say, as in a key
-that only one branch splits, the key is taken to be new. `reuse.py` checks that it is.
+so running those on any one key shows which are equal. Where the run's state or its data has a say,
+as in a key that only one branch splits or one for each customer number, the key is taken to be new.
+`reuse.py` checks that it is.
 """
 
+import dataclasses
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +25,7 @@ from .._graph import (
     Scan,
     Source,
     Var,
+    While,
     emit,
     is_key,
     pruned,
@@ -46,8 +50,38 @@ class Site(NamedTuple):
         return (*(loop.length for loop in self.loops), *self.node.outputs[0].shape)
 
 
+class Renewal(NamedTuple):
+    """The line of a key that is taken to be new, and whether data decides it, with no draw."""
+
+    line: str
+    by_data: bool
+
+
 def _holds_keys(var: Var) -> bool:
     return is_key(var) or var.dtype == np.uint32
+
+
+def part_streams(block: Block) -> None:
+    """Make newer JAX's several streams of bits from one key into one draw for each."""
+    for node in list(block):
+        if isinstance(node, Scan):
+            part_streams(node.body)
+        elif isinstance(node, While):
+            part_streams(node.test.block)
+            part_streams(node.body.block)
+        elif node.op == "random_bits" and len(node.outputs) > 1:
+            (key,), nodes = node.inputs, []
+            for k, bits in enumerate(node.outputs):
+                # A stream is known by a key of its own, but a fixed key must give JAX's numbers.
+                fold = jnp.vectorize(lambda key, k=k: jax.random.fold_in(key, 2**31 - 1 - k))
+                inputs = [emit(nodes, fold, key), key]
+                apply = functools.partial(_stream, node.apply, k)
+                nodes.append(dataclasses.replace(node, inputs=inputs, outputs=[bits], apply=apply))
+            block[block.index(node) : block.index(node) + 1] = nodes
+
+
+def _stream(apply: Callable[..., Sequence[Any]], number: int, _: Any, key: Any) -> list:
+    return [apply(key)[number]]
 
 
 def made_from(block: Block, roots: Sequence[Var]) -> set[Var]:
@@ -76,38 +110,48 @@ def key_words(graph: Graph, site: Site) -> Var:
     return stacked(emit(block, jax.random.key_data, site.node.inputs[0]), site.loops)
 
 
-def static_keys(graph: Graph, roots: Sequence[int]) -> tuple[list[np.ndarray], str | None]:
-    """Each site's key words, and the line of a key that depends on the state if there is one.
+def static_keys(
+    graph: Graph, roots: Sequence[int], random: Sequence[int]
+) -> tuple[list[np.ndarray], Renewal | None]:
+    """Each site's key words, and a key that is taken to be new if there is one.
 
-    `roots` are the positions of the runs' keys among the graph's inputs.
+    Among the graph's inputs, `roots` are the positions of the runs' keys, and `random` those of all
+    that differ from run to run.
     """
     graph = graph.copy()
     root_keys = [graph.inputs[position] for position in roots]
     sites, keys = find_sites(graph.block, root_keys), made_from(graph.block, root_keys)
     words = [key_words(graph, site) for site in sites]
     unknown = [var for var in graph.inputs if var not in root_keys]
-    unknown += [var for node, _ in walk(graph.block) if node.op in DRAWS for var in node.outputs]
+    draws = [var for node, _ in walk(graph.block) if node.op in DRAWS for var in node.outputs]
+    draws += [graph.inputs[position] for position in random if position not in roots]
+    unknown += draws
     unknown += _let_loops_run(graph.block, unknown)
 
     # What the state decides, other than keys: where one of those meets a key, a new key starts.
-    state = Flow(graph.block).after(unknown, through=lambda var: var not in keys)
+    flow = Flow(graph.block)
+    state = flow.after(unknown, through=lambda var: var not in keys)
+    data = state - flow.after(draws, through=lambda var: var not in keys)
     numbers, renewed = itertools.count(1), {}
     for node, loops in list(walk(graph.block)):
         if not keys.isdisjoint(node.outputs) and not state.isdisjoint(node.inputs):
+            # An operation that glrjax added, such as the choice between two branches, has no line.
+            source = sites[-1].node.source if node.source.line == Source().line else node.source
+            renewed[node] = Renewal(source.line, by_data=not data.isdisjoint(node.inputs))
             _renew(node, next(numbers), [_step_number(loops, k) for k in range(len(loops))])
-            renewed[node] = node.source.line
 
     part = pruned(Graph(root_keys, graph.block, words))
-    lines = [renewed[node] for node, _ in walk(part.block) if node in renewed]
-    # An operation that glrjax added, such as the choice between two branches, has no line.
-    lines = [sites[-1].node.source.line if line == Source().line else line for line in lines]
+    # A new key hides those before it from `part`, so one by data counts wherever it stands.
+    found = [renewed[node] for node, _ in walk(part.block) if node in renewed]
+    found += [renewal for renewal in renewed.values() if found and renewal.by_data]
+    renewal = max(found, key=lambda each: (each.by_data, len(each.line)), default=None)
 
     def run() -> list:
         seeds = [jax.random.key(number) for number in range(len(roots))]
         pairs = zip(seeds, root_keys, strict=True)
         return part(*(key if is_key(var) else jax.random.key_data(key) for key, var in pairs))
 
-    return [np.asarray(result) for result in run_now(run)], max(lines, key=len, default=None)
+    return [np.asarray(result) for result in run_now(run)], renewal
 
 
 def _let_loops_run(block: Block, unknown: list[Var]) -> list[Var]:

@@ -6,7 +6,7 @@ Replacing those four covers the rest, whose own arithmetic stays in the graph.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,10 +16,10 @@ import scipy  # Its submodules are slow to import, and load on first use.
 from jaxtyping import Array, UInt32
 
 from .._errors import ModelError
-from .._graph import Block, Node, Var, primitives
+from .._graph import Block, Node, Var, primitives, trace
 from .._inputs import DRAW, UNIFORM_DRAW, exp_excess, log_gamma_variate, standard_uniform
 from .._samplers import scramble
-from .counts import RANDOM_COUNT, CountLaw
+from .counts import RANDOM_COUNT, CountLaw, packed
 from .keys import Site
 from .slots import family
 
@@ -28,14 +28,23 @@ _REACH = 8.5
 _MOST_TERMS = 48  # A longer series or table is no faster than solving for the quantile.
 
 
-def replace_draw(site: Site, z: Var, block: Block, known: Callable[[Var], Any]) -> None:
-    """Make the site, which stands in `block`, draw from the scores `z`."""
-    node = site.node
-    if family(site) == "uniform":
-        _uniform(node, z, block)
+def replace_draw(
+    site: Site, operands: Sequence[Var], block: Block, known: Callable[[Var], Any]
+) -> None:
+    """Make the site, which stands in `block`, draw from some scores: the first of the `operands`.
+
+    For raw bits the second is their `salt_of`.
+    """
+    node, z, samplers = site.node, operands[0], site.node.source.samplers
+    if "_gumbel" in samplers and _takes_two_words(site, block):
+        _fine_gumbel(node, z, block)
+    elif "_normal_real" in samplers and "_uniform" not in samplers:
+        _cast(_steps_of("_normal_real", node, block)[-1], z)  # Newer JAX's finer modes.
+    elif family(site) == "uniform":
+        _uniform(node, z, block, known)
     elif family(site) == "bits":
         dtype = node.outputs[0].dtype
-        _become(node, primitives.BITS, [z], lambda z: [bits_of(z, dtype)])
+        _become(node, primitives.BITS, operands[::-1], lambda salt, z: [bits_of(z, salt, dtype)])
     elif node.op == RANDOM_COUNT:
         node.outputs = [node.outputs[0], z.twin(), z.twin()]
         law, fixed = node.params["law"], [_one_number(known(var)) for var in node.inputs[1:]]
@@ -51,8 +60,42 @@ def _one_number(parameter: np.ndarray | None) -> float | None:
     return float(values[0]) if len(values) == 1 else None
 
 
-def _become(node: Node, op: str, inputs: list[Var], apply: Callable[..., list]) -> None:
-    node.op, node.params, node.inputs, node.apply, node.assumed_smooth = op, {}, inputs, apply, True
+def _become(node: Node, op: str, inputs: Sequence[Var], apply: Callable[..., list]) -> None:
+    node.op, node.params, node.inputs, node.apply = op, {}, list(inputs), apply
+    node.assumed_smooth = True
+
+
+def _insert(block: Block, before: Node, fn: Callable[..., Any], *inputs: Var) -> Var:
+    """Put the operations of `fn` ahead of a sampler's own, as a part of that sampler."""
+    nodes: Block = []
+    (result,) = trace(fn, *inputs).inline(inputs, nodes)
+    for node in nodes:
+        assert isinstance(node, Node)
+        node.source, node.assumed_smooth = before.source, before.assumed_smooth
+        node.guards = before.guards
+    block[block.index(before) : block.index(before)] = nodes
+    return result
+
+
+def _steps_of(sampler: str, bits: Node, block: Block) -> list[Node]:
+    """The operations of one call of a sampler that follow from its bits, in order."""
+    made, steps = set(bits.outputs), []
+    for node in block[block.index(bits) + 1 :]:
+        if not isinstance(node, Node) or made.isdisjoint(node.inputs):
+            continue
+        if sampler in node.source.samplers:
+            steps.append(node)
+            # A decision ends a call, though it may set the parameters of the next.
+            made.update(() if node.op == "lt" and sampler == "_bernoulli" else node.outputs)
+    return steps
+
+
+def _unit(bits: Node, z: Var, before: Node, block: Block) -> Var:
+    """Put a standard uniform ahead of an operation."""
+    draw = Node(UNIFORM_DRAW, {}, [z], [z.twin()], lambda z: [standard_uniform(z)], bits.source)
+    draw.assumed_smooth = True
+    block.insert(block.index(before), draw)
+    return draw.outputs[0]
 
 
 def _cast(node: Node, value: Var) -> None:
@@ -62,7 +105,7 @@ def _cast(node: Node, value: Var) -> None:
     node.params, node.assumed_smooth = {"new_dtype": dtype}, False
 
 
-def _uniform(bits: Node, z: Var, block: Block) -> None:
+def _uniform(bits: Node, z: Var, block: Block, known: Callable[[Var], Any]) -> None:
     def next_step(node: Node) -> Node:
         for other in block[block.index(node) + 1 :]:
             if isinstance(other, Node) and node.outputs[0] in other.inputs:
@@ -72,24 +115,80 @@ def _uniform(bits: Node, z: Var, block: Block) -> None:
             "not know. Declare it in `inputs`, for example as glr.Uniform(shape=...)."
         )
 
-    # JAX turns the bits into a float, shifts or scales that into [0, 1), maps it to the range
-    # asked for, and takes a maximum with the lower end against rounding.
+    samplers = bits.source.samplers
+    if "_bernoulli" in samplers:
+        _without_further_digits(_steps_of("_bernoulli", bits, block))
+    if "_orthogonal" in samplers:
+        _with_steady_signs(_steps_of("_orthogonal", bits, block))
+
+    # JAX turns the bits into a float, shifts or scales that into [0, 1), and maps it to the range
+    # asked for. It then takes a maximum with the lower end, which matters only to rounding, or if
+    # the ends are reversed. A width that is never negative does the same.
     node = bits
     while not node.outputs[0].is_float:
         node = next_step(node)
-    unit = node = next_step(node)
+    unit = scaled = node = next_step(node)
     while node.op != "max":
         node = next_step(node)
-    u = z.twin()
-    draw = Node(UNIFORM_DRAW, {}, [z], [u], lambda z: [standard_uniform(z)], bits.source, True)
-    block.insert(block.index(unit), draw)
-    _cast(unit, u)
+        scaled = node if node.op == "mul" else scaled
+    if scaled is not unit and ((width := known(scaled.inputs[1])) is None or (width < 0).any()):
+        scaled.inputs[1] = _insert(block, scaled, _not_negative, scaled.inputs[1])
+    _cast(unit, _unit(bits, z, unit, block))
     _cast(node, node.inputs[1])
 
     # A normal is then sqrt(2) erf_inv of that, which is the score itself.
-    normal = "_normal_real" in bits.source.samplers and (node := next_step(node)).op == "erf_inv"
+    normal = "_normal_real" in samplers and (node := next_step(node)).op == "erf_inv"
     if normal and (node := next_step(node)).op == "mul" and node.outputs[0].shape == z.shape:
         _cast(node, z)
+
+
+def _not_negative(x: Array) -> Array:
+    return jax.lax.max(x, jnp.zeros((), x.dtype))
+
+
+# In its modes "high" and "highest" a sampler draws a second number, for the digits that the first
+# lacks near zero. A uniform made from a score has those digits, so the second is left out.
+
+
+def _without_further_digits(steps: list[Node]) -> None:
+    """In `bernoulli`'s `u2 * 2 ** -nmant < p - u1`."""
+    for node in steps:
+        if node.op == "mul" and "_uniform" not in node.source.samplers:
+            result = node.outputs[0]
+            _become(node, "zeros", [], lambda like=result: [jnp.zeros(like.shape, like.dtype)])
+
+
+def _takes_two_words(site: Site, block: Block) -> bool:
+    (bits,), (result,) = site.node.outputs, _steps_of("_gumbel", site.node, block)[-1].outputs
+    return bits.dtype.itemsize >= 4 and bits.size > result.size
+
+
+def _fine_gumbel(bits: Node, z: Var, block: Block) -> None:
+    last, axis = _steps_of("_gumbel", bits, block)[-1], len(bits.inputs[0].shape)
+    first = _insert(block, last, lambda z: jax.lax.index_in_dim(z, 0, axis, keepdims=False), z)
+    u = _unit(bits, first, last, block)
+    _cast(last, _insert(block, last, lambda u: -jnp.log(-jnp.log1p(-u)), u))
+
+
+def _with_steady_signs(steps: list[Node]) -> None:
+    """Have `orthogonal` start from a QR decomposition that is continuous.
+
+    LAPACK's columns change sign where no operation shows it, and the sampler then undoes that with
+    the signs of R's diagonal. Here those are positive, but for the last of a square matrix. That
+    one follows the determinant, whose zero is the sampler's only real jump.
+    """
+
+    def steady(apply: Callable[..., Any], matrix: Array) -> list:
+        q, r = apply(matrix)
+        signs = jnp.sign(jax.lax.stop_gradient(jnp.diagonal(r, axis1=-2, axis2=-1)))
+        if q.shape[-2] == q.shape[-1]:
+            last = jnp.prod(signs[..., :-1], axis=-1, keepdims=True)
+            signs = jnp.concatenate([signs[..., :-1], last], axis=-1)
+        return [q * signs[..., None, :], r * signs[..., None]]
+
+    for node in steps:
+        if node.op == "qr" and jnp.issubdtype(node.inputs[0].dtype, jnp.floating):
+            node.apply, node.assumed_smooth = functools.partial(steady, node.apply), True
 
 
 def _gamma(node: Node, z: Var, fixed: float | None) -> None:
@@ -97,7 +196,11 @@ def _gamma(node: Node, z: Var, fixed: float | None) -> None:
     series = fixed and _fitted_gamma(fixed, z.dtype)
 
     def apply(a: Array, z: Array) -> list:
-        log = _log_gamma(fixed, series, z) if series else log_gamma_variate(z, a.astype(z.dtype))
+        if series:
+            log = _log_gamma(fixed, series, z)
+        else:  # A shape of 0 gives 0, as in JAX, and a negative one NaN.
+            log = log_gamma_variate(z, jnp.where(a == 0, 1, a).astype(z.dtype))
+            log = jnp.where(a == 0, -jnp.inf, log)
         return [(log if in_logs else jnp.exp(log)).astype(dtype)]
 
     _become(node, DRAW, [node.inputs[1], z], lambda a, z: apply(jnp.asarray(a), z))
@@ -151,7 +254,7 @@ def _steps(law: CountLaw, parameters: list[float | None]) -> tuple[float, ...] |
         return None
     below, above = law.tails(np.arange(_MOST_TERMS), *parameters)
     steps = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
-    usable = steps[-1] >= _REACH and not np.isnan(steps).any()
+    usable = steps[-1] >= _REACH and not np.isnan(steps).any() and min(parameters) >= 0
     return tuple(steps[steps < _REACH].tolist()) if usable else None
 
 
@@ -161,14 +264,24 @@ def _count(law: CountLaw, steps: tuple[float, ...] | None, *operands: Array) -> 
     if steps is None:
         count = law.variate(*jax.lax.stop_gradient((z, *parameters)))
     else:
-        count = sum(((z > step).astype(int) for step in steps), jnp.zeros(z.shape, int))
-    return [count, law.log_mass(count.astype(z.dtype), *parameters), law.impossible(*parameters)]
+        count = sum(((z > step).astype(law.kind) for step in steps), jnp.zeros(z.shape, law.kind))
+    log_mass = law.log_mass(count.astype(z.dtype), *parameters)
+    return [packed(count), log_mass, law.impossible(*parameters)]
 
 
-def bits_of(z: Array, dtype: Any) -> UInt32[Array, "..."]:
-    """Random bits, by scrambling the digits of normal scores."""
+def salt_of(places: np.ndarray) -> np.ndarray:
+    """A word for each input, which spreads its bits over other values than the other inputs'."""
+    return (places.astype(np.uint64) * np.uint64(0x9E3779B9)).astype(np.uint32)
+
+
+def bits_of(z: Array, salt: Array | int, dtype: Any) -> UInt32[Array, "..."]:
+    """Random bits, by scrambling the digits of normal scores.
+
+    A score takes only some 2^26 values, so without a `salt` two words would be equal too often.
+    """
     z = jax.lax.stop_gradient(z)
-    word = scramble(jax.lax.bitcast_convert_type(z.astype(jnp.float32), jnp.uint32))
+    digits = scramble(jax.lax.bitcast_convert_type(z.astype(jnp.float32), jnp.uint32))
+    word = scramble(digits + salt)
     if np.dtype(dtype).itemsize < 8:
         return word.astype(dtype)
-    return (word.astype(dtype) << 32) | scramble(~word).astype(dtype)
+    return (word.astype(dtype) << 32) | scramble(~digits ^ salt).astype(dtype)

@@ -12,7 +12,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._errors import ModelError
+from .._errors import Fault, Faults, ModelError
 from .._graph import (
     Block,
     Constants,
@@ -33,9 +33,10 @@ from .._graph import (
 from . import keys, reuse, slots
 from .counts import RANDOM_COUNT, name_counts
 from .loops import cap_loops, longest_runs, open_loops
-from .samplers import bits_of, replace_draw
+from .samplers import bits_of, replace_draw, salt_of
 
 _MOST_NUMBERS = 20_000_000  # Read in one run, counting a number each time that it is read.
+_FEW_TRIALS = 8  # Runs that every call searches for equal keys, if data decides the keys.
 
 
 class Simulator:
@@ -61,6 +62,7 @@ class Simulator:
         graph, self.roots = to_graph(closed), list(roots)
         graph.inputs += _release(graph, self.closed_over)
         name_counts(graph.block)
+        keys.part_streams(graph.block)
         self.graph = _pruned_deep(graph)
         self.loops = open_loops(self.graph.block)
 
@@ -141,6 +143,7 @@ class Lifted:
     caps: Sequence[int]
     places: Sequence[np.ndarray]  # Among the scores: for each site, then for each root key.
     size: int
+    renewal: keys.Renewal | None
 
     def __call__(self, arguments: Sequence[Any], z: Float[Array, " size"]) -> PyTree:
         """The entries of `arguments` for the root keys are ignored."""
@@ -160,9 +163,11 @@ class Lifted:
         """Rewrite the sites, and return the variable for the scores."""
         z, known, head = Var((self.size,), jnp.result_type(float)), Constants(graph.block), []
         for site, places in zip(sites, self.places, strict=False):
-            own = emit(head, functools.partial(take_rows, index=places), z)
+            own = [emit(head, functools.partial(take_rows, index=places), z)]
+            if slots.family(site) == "bits":
+                own.append(Var(places.shape, np.dtype(np.uint32), salt_of(places)))
             for loop in site.loops:
-                own = loop.slice(own)
+                own = [loop.slice(var) for var in own]
             replace_draw(site, own, site.loops[-1].body if site.loops else graph.block, known)
         graph.block[:0] = head
         return z
@@ -192,38 +197,32 @@ class Lifted:
         inputs = [var for var in graph.inputs if var not in roots]
         return pruned(Graph([*inputs, z], graph.block, [*outputs, flag]), guards=True)
 
-    def refuse_reuse(self, line: str) -> None:
-        """Try the model on made-up arguments: whether a key is reused seldom depends on them."""
-        graph, _ = self.simulator._capped(self.caps)
-        roots = [graph.inputs[position] for position in self.simulator.roots]
-        sites = keys.find_sites(graph.block, roots)
-
-        def example(key: Any) -> list:
-            parts = iter(jax.random.split(key, len(roots)))
-            return [
-                stand_in(var, 0.5)
-                if var not in roots
-                else next(parts)
-                if is_key(var)
-                else jax.random.key_data(next(parts))
-                for var in graph.inputs[:-1]
-            ]
-
-        watched = reuse.watch(graph, sites)
-        graph.inputs.append(self._drawing_from_scores(graph, sites))
-
-        def trial(key: Any) -> Any:
-            first, second = jax.random.split(key)
-            places = self.places[: len(sites)]
-            return reuse.reuse_shows(graph, watched, places, example(first), second)
-
-        def trials() -> Any:
-            return jax.lax.map(
-                trial, jax.random.split(jax.random.key(0), reuse.TRIAL_RUNS), batch_size=16
+    def faults(self, arguments: Sequence[Any]) -> Faults:
+        """Keys that are used twice, where the draws from them would not be as in JAX."""
+        graph, sites = _sites(self.simulator, self.caps)
+        faults: Faults = {}
+        if line := reuse.coupled_rejections(graph.block, sites, self.places):
+            message = (
+                f"The gamma, Poisson or binomial draw at {line} shares its key with one of other "
+                "parameters. Each has its right law, but they are more closely related than in "
+                "JAX. Give each its own key."
             )
+            faults[Fault(message, "warning")] = jnp.asarray(True)
+        if self.renewal and self.renewal.by_data:
+            message = (
+                f"The key at {self.renewal.line} depends on data or on theta, and with these "
+                "values one key is drawn from twice. To share a number on purpose, draw one for "
+                "each id and index them: `jax.random.normal(key, (n,))[ids]`. Otherwise give each "
+                "draw a number of its own. Note that `fold_in(key, i)` is `split(key)[i]`."
+            )
+            faults[Fault(message)] = self._reuses_keys([*arguments, *self.simulator.closed_over])
+        return faults
 
-        # One chance collision of two 31-bit digests is not yet a pattern.
-        if sum(var.size for var in watched) > 1 and np.asarray(run_now(trials)).sum() > 1:
+    def refuse_reuse(self, line: str) -> None:
+        """Try the model on made-up arguments: where draws decide a key, those seldom matter."""
+        if run_now(
+            lambda: self._reuses_keys([stand_in(v, 0.5) for v in self.simulator.graph.inputs])
+        ):
             raise ModelError(
                 f"The key at {line} depends on the run's state, and some runs draw from one "
                 "key twice. Which draws are equal is then random, and that cannot be "
@@ -231,9 +230,40 @@ class Lifted:
                 "A Brownian tree must be asked for the same times in every run: use fixed steps."
             )
 
+    def _reuses_keys(self, arguments: Sequence[Any]) -> Array:
+        graph, sites = _sites(self.simulator, self.caps)
+        watched, places = reuse.watch(graph, sites), self.places[: len(sites)]
+        graph.inputs.append(self._drawing_from_scores(graph, sites))
+        if sum(var.size for var in watched) <= 2:
+            return jnp.asarray(False)
+
+        def trials(test: Callable, count: int) -> Any:
+            def trial(key: Any) -> Any:
+                values, (key, *parts) = list(arguments), jax.random.split(key, 1 + len(roots))
+                for root, part in zip(roots, parts, strict=True):
+                    values[root] = part if is_key(graph.inputs[root]) else jax.random.key_data(part)
+                return test(graph, watched, places, values, key)
+
+            roots = self.simulator.roots
+            return jax.lax.map(trial, jax.random.split(jax.random.key(0), count), batch_size=16)
+
+        def shows() -> Array:
+            return trials(reuse.reuse_shows, reuse.TRIAL_RUNS).any()
+
+        if not (self.renewal and self.renewal.by_data):
+            return shows()
+        suspect = trials(reuse.equal_keys, _FEW_TRIALS)[1].any()
+        return jax.lax.cond(suspect, shows, lambda: jnp.asarray(False))
+
+
+def _sites(simulator: Simulator, caps: Sequence[int]) -> tuple[Graph, list[keys.Site]]:
+    """A fresh copy of the graph with its loops capped, and the draws in it."""
+    graph, _ = simulator._capped(caps)
+    return graph, keys.find_sites(graph.block, [graph.inputs[root] for root in simulator.roots])
+
 
 def _root_key(root: Var, places: np.ndarray | None, z: Array) -> Any:
-    words = bits_of(z[:1].repeat(2) if places is None else take_rows(z, places), jnp.uint32)
+    words = bits_of(z[:1].repeat(2) if places is None else take_rows(z, places), 0, jnp.uint32)
     key = jax.random.fold_in(jax.random.key(words[0]), words[1])
     return key if is_key(root) else jax.random.key_data(key)
 
@@ -263,19 +293,20 @@ def lift(simulators: Sequence[Simulator], caps: Sequence[int]) -> list[Lifted]:
     found = [_numbers(*pair) for pair in zip(simulators, own_caps, strict=True)]
     places, size = slots.assign_places([each for numbers, _ in found for each in numbers])
     results = []
-    for simulator, own, (numbers, line) in zip(simulators, own_caps, found, strict=True):
-        results.append(Lifted(simulator, own, places[: len(numbers)], max(size, 1)))
+    for simulator, own, (numbers, renewal) in zip(simulators, own_caps, found, strict=True):
+        results.append(Lifted(simulator, own, places[: len(numbers)], max(size, 1), renewal))
         places = places[len(numbers) :]
-        if line is not None:
-            results[-1].refuse_reuse(line)
+        if renewal and not renewal.by_data:
+            results[-1].refuse_reuse(renewal.line)
     return results
 
 
-def _numbers(simulator: Simulator, caps: Sequence[int]) -> tuple[list[slots.Numbers], str | None]:
-    """What each site reads, and the line of a key that depends on the state if there is one."""
-    graph, _ = simulator._capped(caps)
+def _numbers(
+    simulator: Simulator, caps: Sequence[int]
+) -> tuple[list[slots.Numbers], keys.Renewal | None]:
+    """What each site reads, and a key that is taken to be new if there is one."""
+    graph, sites = _sites(simulator, caps)
     roots = [graph.inputs[position] for position in simulator.roots]
-    sites = keys.find_sites(graph.block, roots)
     if sum(math.prod(site.shape) for site in sites) > _MOST_NUMBERS:
         largest = max(sites, key=lambda site: math.prod(site.shape))
         raise ModelError(
@@ -283,7 +314,9 @@ def _numbers(simulator: Simulator, caps: Sequence[int]) -> tuple[list[slots.Numb
             f"the most at {largest.node.source.line}. "
             "Write the model for a single run, and leave the repetitions to n_samples."
         )
-    words, line = keys.static_keys(graph, simulator.roots) if sites else ([], None)
+    words, renewal = (
+        keys.static_keys(graph, simulator.roots, simulator.random) if sites else ([], None)
+    )
     numbers = [slots.numbers_of(*pair) for pair in zip(sites, words, strict=True)]
 
     # If a key also goes somewhere else than into draws, such as a callback, it must really exist.
@@ -291,4 +324,4 @@ def _numbers(simulator: Simulator, caps: Sequence[int]) -> tuple[list[slots.Numb
         site.node.inputs = site.node.inputs[1:]
     if not Flow(graph.block).before(graph.outputs).isdisjoint(roots):
         numbers += [slots.numbers_of_key(number) for number in range(len(roots))]
-    return numbers, line
+    return numbers, renewal

@@ -33,7 +33,10 @@ class Numbers(NamedTuple):
 def family(site: Site) -> str:
     if site.node.op != "random_bits":
         return site.node.op
-    return "uniform" if "_uniform" in site.node.source.samplers else "bits"
+    # A uniform of 16 bits or fewer takes so few values that it is a discrete draw. JAX's own
+    # arithmetic on raw bits then gives its law exactly.
+    fine = site.node.outputs[0].dtype.itemsize >= 4
+    return "uniform" if fine and "_uniform" in site.node.source.samplers else "bits"
 
 
 def numbers_of(site: Site, words: UInt32[np.ndarray, "... words"]) -> Numbers:

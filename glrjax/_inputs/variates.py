@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike
 
-from .counts import count_log_mass, expanded_count
+from .counts import count_excess, count_log_mass, expanded_count
 from .families import GAMMA
 from .gaussian import log_normal_cdf, normal_tails
 from .numerics import common_floats, polynomial, smooth
@@ -66,19 +66,26 @@ def log_gamma_variate(z: ArrayLike, a: ArrayLike) -> Array:
 
 @jax.jit
 def poisson_variate(z: ArrayLike, rate: ArrayLike) -> Array:
-    """The Poisson quantile at Phi(z), as integers, for rates from 0 to 1e9."""
+    """The Poisson quantile at Phi(z), as integers.
+
+    As in JAX, a negative or NaN rate gives -1, and a count stops at the largest integer.
+    """
     z, rate = common_floats(*jax.lax.stop_gradient((z, rate)))
     z, large = jnp.clip(z, -_MAX_SCORE, _MAX_SCORE), rate >= _LARGE_MEAN
-    small_rate = jnp.where(large, 0.0, rate)
+    small_rate = jnp.where(large | ~(rate >= 0), 0.0, rate)
     summed = _summed_count(z, -small_rate, lambda k: small_rate / (k + 1))
-    expanded = expanded_count(z, jnp.maximum(rate, _LARGE_MEAN))
-    return jnp.where(large, jnp.maximum(expanded, 0), summed)
+    mean, most = jnp.maximum(rate, _LARGE_MEAN), jnp.iinfo(jnp.result_type(int)).max
+    fits = mean + count_excess(z, mean) < float(most)
+    expanded = jnp.where(fits, jnp.maximum(expanded_count(z, mean), 0), most)
+    return jnp.where(rate >= 0, jnp.where(large, expanded, summed.astype(int)), -1)
 
 
 @jax.jit
 def binomial_variate(z: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
-    """The binomial quantile at Phi(z), as integers, for `n` from 0 to 1e7 and `p` in [0, 1]."""
+    """The binomial quantile at Phi(z), as floats. As in JAX, an invalid parameter gives NaN."""
     z, n, p = common_floats(*jax.lax.stop_gradient((z, n, p)))
+    valid, endless = (n >= 0) & (p >= 0) & (p <= 1), n == jnp.inf
+    n, p = jnp.where(valid & ~endless, n, 0), jnp.where(valid, p, 0)
     # Count the rarer outcome. If that is failure, the count falls as z rises.
     failures = p > 0.5
     z = jnp.clip(jnp.where(failures, -z, z), -_MAX_SCORE, _MAX_SCORE)
@@ -87,9 +94,12 @@ def binomial_variate(z: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
     small_p = jnp.where(large, 0.0, p)
     odds = small_p / (1 - small_p)
     summed = _summed_count(z, n * jnp.log1p(-small_p), lambda k: odds * (n - k) / (k + 1))
-    expanded = expanded_count(z, jnp.maximum(n * p, _LARGE_MEAN), p)
-    count = jnp.clip(jnp.where(large, expanded, summed), 0, n.astype(int))
-    return jnp.where(failures, n.astype(int) - count, count)
+    # The whole part of a large mean is added last, or rounding would decide the floor.
+    mean = jnp.maximum(n * p, _LARGE_MEAN)
+    expanded = jnp.floor(mean) + jnp.floor(mean - jnp.floor(mean) + count_excess(z, mean, p))
+    count = jnp.clip(jnp.where(large, expanded, summed), 0, n)
+    count = jnp.where(endless, jnp.inf, jnp.where(failures, n - count, count))
+    return jnp.where(valid, count, jnp.nan)
 
 
 @smooth
@@ -141,7 +151,7 @@ def _summed_count(z: Array, log_first: Array, ratio: Callable[[Array], Array]) -
         lambda k, mass, above: (k - 1, mass / ratio(k - 1), above + mass),
         (top, mass, jnp.zeros_like(z)),
     )
-    return count.astype(int)
+    return count
 
 
 def _each_while(
