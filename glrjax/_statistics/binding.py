@@ -181,7 +181,7 @@ class Binding:
 
     @property
     def faults(self) -> Faults:
-        """Parameters that a distribution does not allow, and draws that are alike in all runs."""
+        """Parameters that a distribution does not allow, draws alike in all runs, and reused keys."""
         faults: Faults = {}
         for leaf in self.blank.layout.inputs:
             for message, broken in leaf.violations().items():
@@ -194,6 +194,8 @@ class Binding:
                 "data, draw it outside the model."
             )
             faults[Fault(message, "warning")] = jnp.asarray(True)
+        for each in self._lifted if self._plain.keys else ():
+            faults |= each.faults(self._plain.drawn(self.params, jax.random.key(0)))
         return faults
 
     def shapes(self, name: str, fn: Callable[[Params, PyTree], PyTree]) -> PyTree:
