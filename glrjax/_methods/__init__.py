@@ -17,7 +17,7 @@ from .baselines import FiniteDifference, Pathwise
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
-from .crossings.hidden_jumps import closest_at, find_hidden_jumps
+from .crossings.hidden_jumps import AT_A_JUMP, closest_at, find_hidden_jumps
 from .crossings.spacing import misplacement, parted
 from .glr.glr import GLR
 from .glr.pushout import PushOut
@@ -27,6 +27,7 @@ from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
 from .tails import tail_index
 
 __all__ = [
+    "AT_A_JUMP",
     "GLR",
     "LEAK_COST",
     "LEAST_LEAK",

@@ -24,6 +24,7 @@ from .._switches import Params, Point, Scores, Steps
 from .base import Direction, Estimator, Spacing, first, only_if, over, typical
 from .blocks import each
 from .crossings.leak import Field, leak_term
+from .crossings.sharp_draws import find_sharp_draws
 from .model import Model, Sample
 from .regression import Baseline, Layout, Weights, describe, fit, weights_of
 from .transport import Holder, Run
@@ -150,6 +151,7 @@ class FirstOrder:
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
         baselines, faults = self._fitted(params, pilot) if self._layouts else ([], {})
+        faults = faults | find_sharp_draws(self.model, params, pilot, scoring=self.scoring)
 
         def adapted(spacing: Spacing) -> Estimator:
             return self._estimator(params, baselines, faults, spacing)

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._average import Noisy
 from .._errors import IMPOSSIBLE, NOT_FINITE, Fault, Faults, merge
 from .._methods import (
+    AT_A_JUMP,
     AbstractMethod,
     Attempt,
     Direction,
@@ -21,10 +23,11 @@ from .._methods import (
     find_hidden_jumps,
     first,
     misplacement,
+    over,
     parted,
     typical,
 )
-from .._switches import TOO_STEEP, Params, Sides
+from .._switches import Params, Sides
 
 # With fewer runs than this, as in an optimizer's steps, a search for hidden jumps would cost
 # more than they do. It is then made only if there is an operation behind which a jump could hide.
@@ -38,6 +41,11 @@ _TOO_CLOSE = Fault(
     "one, within the distance that it can resolve. Leave "
     'out `method=`, or use jax.config.update("jax_enable_x64", True).',
     "retry",
+)
+
+_INFINITE = Fault(
+    "The derivative is infinite: theta moves the argument of a square root or another root where "
+    "it is exactly zero, or that of arcsin or arccos where it is 1. Keep it away from there."
 )
 
 
@@ -56,11 +64,30 @@ def examine(
     model: Model, method: AbstractMethod, params: Params, pilot: Sample
 ) -> tuple[Faults, Spacing]:
     """What the pilot's runs say about a model, for every derivative of it."""
+    faults = _infinite_slopes(model, params, pilot) if _is_read(model, method) else {}
     if (sides := _sides(model, method)) is None:
-        return {}, Spacing()
+        return faults, Spacing()
     search = model.runs >= _ALWAYS_SEARCHED or bool(model.program.doubtful_lines)
     runs = first(pilot, _MANY_RUNS if model.runs >= 8 * _ALWAYS_SEARCHED else _FEW_RUNS)
-    return find_hidden_jumps(model, sides, params, runs, search=search)
+    more, spacing = find_hidden_jumps(model, sides, params, runs, search=search)
+    return faults | more, spacing
+
+
+def _infinite_slopes(model: Model, params: Params, pilot: Sample) -> Faults:
+    if not model.program.has_roots or (graph := model.program.exposing_infinite_slopes()) is None:
+        return {}
+    runs = first(pilot, _MANY_RUNS if model.runs >= _ALWAYS_SEARCHED else _FEW_RUNS)
+    direction, count = typical(params, "theta"), len(runs.noise)
+
+    def result(run: tuple[Sample, Array]) -> Array:
+        point, change = model.split(params, run[0]), jax.tree.map(lambda x: run[1] * x, direction)
+        return along(lambda p: graph(*jax.tree.leaves((p, *point)))[0], params, change)[0]
+
+    # Each run is made with theta standing still and moving, by the same code, which rounds alike.
+    twice = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), runs)
+    still, moving = jnp.split(over((twice, jnp.arange(2 * count) >= count), result), 2)
+    # One run may land on zero by rounding.
+    return {_INFINITE: jnp.sum(jnp.any((still != moving) & (still == still), axis=1)) > 1}
 
 
 class Audit:
@@ -71,6 +98,10 @@ class Audit:
     ):
         self._model, self._wrt, self._read = model, wrt, _is_read(model, method)
         self._sides, (self._faults, spacing) = _sides(model, method), findings
+        if "theta" not in wrt:
+            self._faults = {
+                f: n for f, n in self._faults.items() if f not in (_INFINITE, AT_A_JUMP)
+            }
         # Jumps that coincide need to be parted only for a derivative in theta.
         self._spacing = parted(spacing) if "theta" in wrt else spacing._replace(nudge=None)
 
@@ -118,12 +149,6 @@ class Audit:
         faults = dict(self._faults)
         if "theta" in self._wrt and self._model.scored:
             faults[IMPOSSIBLE] = _moves_the_impossible(self._model)
-        if self._read and self._model.program.has_roots:
-            message = (
-                "The derivative is infinite: theta moves the argument of a square root or another "
-                "root where it is exactly zero. Keep it away from zero."
-            )
-            faults[Fault(message)] = jnp.any(jnp.abs(mean.value) > TOO_STEEP)
         return faults
 
 

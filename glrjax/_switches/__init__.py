@@ -1,6 +1,5 @@
 """A graph in, its jumps and kinks out, each with the inputs that move it."""
 
-from .nans import TOO_STEEP
 from .program import Params, Point, Program, Site, Switches
 from .refusals import explaining_python_control_flow
 from .scores import Scores, Steps
@@ -8,7 +7,6 @@ from .sides import Sides
 from .stepwise import Arguments, Stepwise
 
 __all__ = [
-    "TOO_STEEP",
     "Arguments",
     "Params",
     "Point",

@@ -47,7 +47,7 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
             signals += spread(editor, node, loops) if form == "spread" else []
             continue
         found = rules.rules(node, editor.live)
-        found += rules.hidden_rules(node, editor.producer.get(node.inputs[0]))
+        found += rules.hidden_rules(node, editor.producer, editor.varying)
         found += rules.domain_rules(node) if node.outputs[0] in checked else []
         for rule in found:
             if editor.varying.intersection(rule.operands):

@@ -4,6 +4,9 @@ In `where(y > 0, sqrt(y), 0)`, reverse mode sends a zero into the branch that is
 multiplies it by that branch's slope, which is NaN. In `sqrt(maximum(v, 0))` a zero tangent meets an
 infinite slope. And where an event that never happens has the time infinity, `exp(-rate * time)` has
 a zero slope times an infinite one. All should give zero, and here they are made to.
+
+So a root is given no slope at zero. That is wrong only where theta moves it off zero, and
+`expose_infinite_slopes` shows those runs.
 """
 
 import functools
@@ -20,13 +23,11 @@ from .._graph import Block, Flow, Graph, Node, Var, primitives, scans, walk
 from .._inputs import smooth
 
 _LINEAR = {"add", "add_any", "convert_element_type", "copy", "neg", "select_n", "sub"}
-_ROOTS = ("cbrt", "pow", "sqrt")
 _POLES = ("div", "integer_pow", "log", "log1p", "log2", "pow", "rsqrt")
 _FLAT = primitives.STEPS | primitives.EXTREMES | {"clamp", "max", "min"}
 
-# A derivative above this has come from the slope that stands in for infinity.
-TOO_STEEP = 1e13
-_STEEP = 2.0**58
+# For each operation that has one, the size of the operand at which its slope is infinite.
+_EDGES = {"cbrt": 0, "pow": 0, "sqrt": 0, "acos": 1, "acosh": 1, "asin": 1}
 
 
 def guard_derivatives(graph: Graph, moving: set[Var]) -> bool:
@@ -38,16 +39,45 @@ def guard_derivatives(graph: Graph, moving: set[Var]) -> bool:
             if not isinstance(node, Node) or node.assumed_smooth or moving.isdisjoint(node.inputs):
                 continue
             moves = [var in moving for var in node.inputs]
-            if (
-                node.op in _ROOTS
-                and moves[0]
-                and jnp.issubdtype(node.outputs[0].dtype, jnp.floating)
-            ):
-                node.apply, any_root = functools.partial(_finite_slope, node.apply), True
+            if _has_an_edge(node, moving):
+                node.apply = functools.partial(_flat_at_the_edge, node.op, node.apply)
+                any_root = True
             nonlinear = node.op in primitives.SMOOTH_ELEMENTWISE - _LINEAR - {"smooth_call"}
             if nonlinear and node.outputs[0] in exposed and node.outputs[0].is_float:
                 node.apply = functools.partial(_flat_unless_finite, node.apply, moves)
     return any_root
+
+
+def _has_an_edge(node: Node, moving: set[Var]) -> bool:
+    moves = node.op in _EDGES and not node.assumed_smooth and node.inputs[0] in moving
+    return moves and jnp.issubdtype(node.outputs[0].dtype, jnp.floating)
+
+
+def expose_infinite_slopes(graph: Graph, moving: set[Var]) -> bool:
+    """Under `jax.jvp`, make a root of these values huge where a tangent moves it off zero.
+
+    A result that does not show this has not used that root. Returns whether there is any.
+    """
+    nodes = [node for node, _ in walk(graph.block) if _has_an_edge(node, moving)]
+    for node in nodes:
+        node.apply = functools.partial(_huge_if_moved, node.op, node.apply)
+    return bool(nodes)
+
+
+@smooth
+def _huge_if_moved(op: str, apply: Callable, x: Any, *exponent: Any) -> list:
+    steep = (exponent[0] > 0) & (exponent[0] < 1) if exponent else True
+    (value,) = apply(x, *exponent)
+    return [jnp.where((jnp.abs(x) == _EDGES[op]) & steep & (_speed(x) > 0), 2.0**58, value)]
+
+
+@jax.custom_jvp
+def _speed(x: Any) -> Any:
+    """Zero, but under `jax.jvp` the size of x's tangent."""
+    return jnp.zeros_like(x)
+
+
+_speed.defjvp(lambda _, tangents: (jnp.abs(tangents[0]), jnp.zeros_like(tangents[0])))
 
 
 def is_partial(node: Node) -> bool:
@@ -112,17 +142,16 @@ def _flat_unless_finite(apply: Callable, moves: Sequence[bool], *operands: Any) 
 
 
 @smooth
-def _finite_slope(apply: Callable, x: Any, *exponent: Any) -> list:
-    """A root whose slope at zero is huge rather than infinite, so that zero times it is zero."""
-    at_zero = x == 0
-    away = jnp.where(at_zero, jnp.ones_like(x), x)
-    value = _power(away, *exponent) if exponent else apply(away)[0]
-    slope, limit = jnp.asarray(_STEEP, value.dtype), jnp.zeros((), value.dtype)
-    if exponent:
-        power = stop_gradient(exponent[0])
-        slope = jnp.where((power < 1) & (power != 0), slope, (power == 1).astype(value.dtype))
-        limit = jnp.where(power < 0, jnp.inf, (power == 0).astype(value.dtype))
-    return [jnp.where(at_zero, limit + slope * x, value)]
+def _flat_at_the_edge(op: str, apply: Callable, x: Any, *exponent: Any) -> list:
+    """The operation with a slope of zero, rather than infinity, at the edge of its domain."""
+    at_edge = jnp.abs(x) == _EDGES[op]
+    away = jnp.where(at_edge, jnp.full_like(x, 2 if op == "acosh" else 0.5), x)
+    if not exponent:
+        limit = apply(stop_gradient(x))[0] if _EDGES[op] else 0
+        return [jnp.where(at_edge, limit, apply(away)[0])]
+    value, power = _power(away, *exponent), stop_gradient(exponent[0])
+    limit = jnp.where(power < 0, jnp.inf, (power == 0).astype(value.dtype))
+    return [jnp.where(at_edge, limit + (power == 1).astype(value.dtype) * x, value)]
 
 
 @jax.custom_jvp

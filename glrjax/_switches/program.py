@@ -26,7 +26,7 @@ from .decisions import Decision, find_decisions
 from .editing import Editor, Signal
 from .finding import Form, exact_at_ties, find_signals, flattened, idle_at_the_end
 from .gates import gated
-from .nans import guard_derivatives, is_partial
+from .nans import expose_infinite_slopes, guard_derivatives, is_partial
 from .refusals import refuse_unreadable
 from .scores import Scores
 from .sides import Sides, program_times
@@ -272,6 +272,12 @@ class Program:
             )
             for signal, var in zip(signals, graph.outputs, strict=True)
         ]
+
+    def exposing_infinite_slopes(self) -> Graph | None:
+        """The graph as `expose_infinite_slopes` leaves it; None unless theta moves a root."""
+        graph = self._readable.copy()
+        moved = Flow(graph.block).after(self._leaves(graph, "theta"), smoothly=True)
+        return pruned(graph) if expose_infinite_slopes(graph, moved) else None
 
     def first_nans(self) -> tuple[list[str], Callable[..., Bool[Array, " lines"]]]:
         """Source lines, and a function that tells which of them make NaN or infinity in a run."""

@@ -44,8 +44,9 @@ def refuse_unreadable(graph: Graph, params: list[Var], draws: list[Var]) -> None
                 raise ModelError(
                     f"The random numbers made at {node.source.line} cannot be read, and theta "
                     f"moves a jump at {jump.source.line} that depends on them. Draw them with "
-                    "jax.random.uniform, normal or another sampler, from a key that is split from "
-                    "the run's own, and pass the numbers on in place of the key."
+                    "jax.random.uniform, normal or another sampler, in float32 and its default "
+                    "mode, from a key that is split from the run's own. A sampler takes its type "
+                    "from its parameters, so cast those. Pass the numbers on in place of the key."
                 )
         elif _draws_from_a_fixed_key(node, drawn):
             raise ModelError(
@@ -88,7 +89,7 @@ def _explain(node: Node) -> str:
     if _coarsens(node):
         return (
             f"A draw is rounded to a narrow float at {line}, which makes a staircase of jumps. "
-            "Compute in float32, or wrap that part in glr.smooth to have the rounding ignored."
+            "Compute in float32."
         )
     if node.op == "hidden_switch":
         return (

@@ -148,16 +148,23 @@ def rules(node: Node, live: set[Var]) -> list[SwitchRule]:
     return []
 
 
-def hidden_rules(node: Node, producer: Node | None) -> list[SwitchRule]:
-    """The kink of `sqrt(y ** 2)`, which no single primitive shows."""
-    if node.op != "sqrt" or producer is None:
+def hidden_rules(node: Node, producers: dict[Var, Node], varying: set[Var]) -> list[SwitchRule]:
+    """The kink of `sqrt(y ** 2 + c)`, which no single primitive shows. No draw moves c, and it may
+    be zero, or so small that the bend is as sharp."""
+    if node.op != "sqrt":
         return []
-    squares = (
+    producer = producers.get(node.inputs[0])
+    while producer is not None and producer.op in ("add", "reduce_sum", "reshape", "squeeze"):
+        drawn = [var for var in producer.inputs if var in varying]
+        if len(drawn) != 1 or drawn[0].size > producer.outputs[0].size:
+            return []
+        producer = producers.get(drawn[0])
+    squares = producer is not None and (
         producer.op == "square"
         or (producer.op == "integer_pow" and producer.params["y"] == 2)
         or (producer.op == "mul" and producer.inputs[0] is producer.inputs[1])
     )
-    return [SwitchRule(False, _same, producer.inputs[:1])] if squares else []
+    return [SwitchRule(False, _same, producer.inputs[:1])] if producer and squares else []
 
 
 def may_cancel(node: Node, producers: dict[Var, Node], varying: set[Var]) -> list[Var]:
@@ -171,7 +178,7 @@ def may_cancel(node: Node, producers: dict[Var, Node], varying: set[Var]) -> lis
         if kink.op in ("max", "min"):  # Only if the other may be the same expression again.
             makers = [producers.get(v) for v in (other, *kink.inputs) if v in varying]
             return any(getattr(m, "op", "") == getattr(makers[0], "op", "") for m in makers[1:])
-        return kink.op == "abs" or bool(hidden_rules(kink, producers.get(kink.inputs[0])))
+        return kink.op == "abs" or bool(hidden_rules(kink, producers, varying))
 
     return [a for a, b in (node.inputs, node.inputs[::-1]) if cancels(a, b)]
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._graph import Block, Loops, Node, Scan, Var, primitives, pruned, take
+from .._graph import Block, Graph, Loops, Node, Scan, Var, primitives, pruned, take
 from .decisions import Decision
 from .editing import Editor, Signal
 from .parts import Parts, find_parts
+from .ties import rests_on_a_whole
 
 
 class Sides:
@@ -42,9 +43,8 @@ class Sides:
         self.continuous = continuous
         values = [editor.lift(s.var, s.node, s.loops) for s in signals]
         places = [(s.node, s.loops, _side(editor, s)) for s in signals]
-        for decision in decisions:
-            if not editor.varying.isdisjoint(decision.parameters):
-                places += [(node, decision.loops, node.outputs[0]) for node in decision.nodes]
+        self._decisions = [d for d in decisions if not editor.varying.isdisjoint(d.parameters)]
+        places += [(n, d.loops, _outcome(editor, n, d)) for d in self._decisions for n in d.nodes]
         sides = [editor.lift(side, node, loops) for node, loops, side in places]
         self._editor, self._rows = editor, sides
         self._signals = pruned(editor.graph, values)
@@ -81,6 +81,28 @@ class Sides:
             return jnp.asarray(values[count])[:, None], sides
         return parts.total.split(values[count:], parts.terms), sides
 
+    def first_crossed(self, a: Int[Array, " rows"], b: Int[Array, " rows"]) -> Bool[Array, " rows"]:
+        """Of the rows whose sides differ between two runs, those that the program meets first."""
+        last = self.order.max(initial=0)
+        return (a != b) & (self.order == jnp.min(jnp.where(a != b, self.order, last), initial=last))
+
+    def with_log_probabilities(self, *arguments: PyTree) -> tuple[Array, Array]:
+        """The sides, and for each discrete draw's row the log probability of its outcome."""
+        values, count = self._with_logs(*jax.tree.leaves(arguments)), len(self._rows)
+        return _joined(values[:count], self.dtype), _joined(values[count:], float)
+
+    @functools.cached_property
+    def _with_logs(self) -> Graph:
+        editor, logs = self._editor, []
+        for decision in self._decisions:
+            log = decision.log_probability()[0]
+            for node, shape in zip(decision.nodes, decision.shapes, strict=True):
+                spread = functools.partial(_spread, shape, node.outputs[0].shape)
+                logs.append(
+                    editor.lift(editor.emit(decision.loops, spread, log), node, decision.loops)
+                )
+        return pruned(editor.graph, [*self._rows, *logs])
+
     def signals(self, *arguments: PyTree) -> Float[Array, " count"]:
         return _joined(self._signals(*jax.tree.leaves(arguments)), float)
 
@@ -89,6 +111,10 @@ class Sides:
         value, *rest = self._everything(*jax.tree.leaves(arguments))
         signals, sides = rest[: self._sites], rest[self._sites :]
         return jnp.asarray(value), _joined(signals, float), _joined(sides, self.dtype)
+
+
+def _spread(own: tuple[int, ...], shape: tuple[int, ...], values: Array) -> Array:
+    return jnp.broadcast_to(values.reshape(own), shape)
 
 
 def _joined(arrays: Sequence[Any], dtype: Any) -> Array:
@@ -104,6 +130,13 @@ def _side(editor: Editor, signal: Signal) -> Var:
     return signal.side or editor.emit(signal.loops, _cell if signal.periodic else _sign, signal.var)
 
 
+def _outcome(editor: Editor, node: Node, decision: Decision) -> Var:
+    if node.outputs[0].dtype.itemsize < 8:
+        return node.outputs[0]
+    # A side has 32 bits, and those of a count may all lie in the upper half.
+    return editor.emit(decision.loops, lambda x: x ^ (x >> 32), node.outputs[0])
+
+
 def _compared(a: Any, b: Any) -> Any:
     return (a > b).astype(jnp.int8) - (a < b).astype(jnp.int8)
 
@@ -113,8 +146,8 @@ def _sign(signal: Any) -> Any:
 
 
 def _cell(signal: Any) -> Any:
-    cell = jnp.floor(signal)
-    return jnp.where(cell == signal, 0, 2 * cell.astype(jnp.int32) + 1)
+    cell = jnp.floor(signal) % 2**29  # It must fit a side.
+    return jnp.where(rests_on_a_whole(signal), 0, 2 * cell.astype(jnp.int32) + 1)
 
 
 def program_times(block: Block) -> dict[Node | Scan, tuple[int, int]]:

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 
 from .._inputs import smooth
 
+# The largest whole number that runs seldom land on, as a multiple of 1 / precision.
+_SELDOM = 2.0**-14
+
 
 @smooth
 def difference(a: Any, b: Any) -> Any:
@@ -27,4 +30,9 @@ def behind(best: Any, x: Any) -> Any:
 
 def flat_on_its_switch(signal: Any, periodic: bool) -> Any:
     """Outside such a region, a run lands exactly on a switch by a chance as small as rounding."""
-    return jnp.where(signal == (jnp.round(signal) if periodic else 0), 0, signal)
+    return jnp.where(rests_on_a_whole(signal) if periodic else signal == 0, 0, signal)
+
+
+def rests_on_a_whole(signal: Any) -> Any:
+    """Large floats are often whole numbers by rounding alone, and those do not count."""
+    return (signal == jnp.round(signal)) & (jnp.abs(signal) * jnp.finfo(signal.dtype).eps < _SELDOM)

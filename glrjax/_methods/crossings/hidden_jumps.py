@@ -3,8 +3,12 @@
 No list of the operations that jump can be complete. But along an arc, a run's result must change as
 its derivative says, except where a known switch is crossed. Halving the arc towards the largest
 discrepancy ends either at a jump that was missed, or at the size of the model's rounding errors.
+
+The same search also tries each run at values of theta a hair apart. A switch that lies between
+those, and that the inputs do not move, is crossed by a whole region of runs at once.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._errors import Fault, Faults
 from ..._graph import take_rows
 from ..._switches import Params, Point, Sides
-from ..base import Spacing, along, over
+from ..base import Spacing, along, over, typical
 from ..model import Model, Sample
 from .arcs import Arc, either
 from .spacing import MOST_PAIRED, approach, closest_pair, spacing_of
@@ -34,6 +38,16 @@ _BLURRED = Fault(
     f"inputs. The error bar is widened to match. {_FLOAT64}",
     "warning",
 )
+AT_A_JUMP = Fault(
+    "The mean jumps at this theta, and so has no derivative: the two sides of a comparison are "
+    "equal in a whole region of the draws, and theta parts them. The estimate leaves that jump "
+    "out. Move theta a little, to the side that you mean.",
+    "warning",
+)
+
+# Theta is tried at these shares of itself away, in units of the precision. A result that changes so
+# many times more between the middle two than between the others has jumped.
+_OFFSETS, _ABRUPT = (-192, -64, 64, 192), 8
 
 
 class _End(NamedTuple):
@@ -94,18 +108,25 @@ def find_hidden_jumps(
         sample, number = run
         arc, discrete = Arc.of(sample, sides.continuous), model.split(params, sample)[1]
 
-        def look(t: Array) -> tuple:
-            return sides.everything(params, arc.point(t), discrete)
+        def look(t: Array, offset: Array) -> tuple:
+            theta = jax.tree.map(
+                lambda x, d: x + (offset * jnp.finfo(x.dtype).eps * d).astype(x.dtype),
+                params["theta"],
+                typical(params, "theta")["theta"],
+            )
+            return sides.everything(params | {"theta": theta}, arc.point(t), discrete)
 
-        hidden, blur, distances, beside = jnp.asarray(False), jnp.zeros(()), None, None
+        hidden, tied, blur, distances, beside = False, False, jnp.zeros(()), None, None
         if search:
-            hidden, blur, distances = _Search(sides, look, model.program.size, number).verdict()
+            hidden, tied, blur, distances = _Search(
+                sides, look, model.program.size, number
+            ).verdict()
             distances = take_rows(distances, jumps)
         if may_part:
             distances, beside = approach(_jumps_of(sides, discrete), model, params, arc)
-        return hidden, blur, distances, beside
+        return jnp.asarray(hidden), jnp.asarray(tied), blur, distances, beside
 
-    hidden, blurs, distances, beside = over((pilot, jnp.arange(len(pilot.noise))), follow)
+    hidden, tied, blurs, distances, beside = over((pilot, jnp.arange(len(pilot.noise))), follow)
     lines = model.program.doubtful_lines
     unread = Fault(
         "The model jumps where glrjax sees no switch, so its derivative would be wrong. "
@@ -115,7 +136,7 @@ def find_hidden_jumps(
     )
     # One crossing at a glancing angle has a large blur, and a mean of square roots discounts it.
     blur = jnp.nan_to_num(jnp.nanmean(jnp.sqrt(jnp.minimum(blurs, 1)))) ** 2
-    faults = {unread: jnp.sum(hidden) > 1, _BLURRED: blur > 0.01}
+    faults = {unread: jnp.sum(hidden) > 1, _BLURRED: blur > 0.01, AT_A_JUMP: jnp.sum(tied) > 1}
     return faults, spacing_of(distances, beside, blur)
 
 
@@ -138,7 +159,7 @@ class _Search:
     """One run's bisection. Its `number` gives it one of three tasks in turn: to look for a gap in
     an output, to look for one in its nearest jump's signal, or to go to that jump."""
 
-    def __init__(self, sides: Sides, look: Callable[[Array], tuple], outputs: int, number: Array):
+    def __init__(self, sides: Sides, look: Callable[..., tuple], outputs: int, number: Array):
         self.sides, self.look, self.outputs, self.output = (
             sides,
             look,
@@ -168,15 +189,22 @@ class _Search:
         # A periodic signal starts again halfway to the next whole number.
         return looked_up | (jnp.any(own & sides.periodic[:count]) & (_discrepancy(a, b) > 0.5))
 
-    def _observe(self, t: Array) -> tuple[Array, Array]:
-        value, signals, rows = self.look(t)
+    def _observe(self, offset: Array, t: Array) -> tuple[Array, Array]:
+        value, signals, rows = self.look(t, offset)
         return jnp.concatenate([value, _off_whole(self.sides, signals)]), rows
 
-    def _halve(self, state: _State, turn: Array) -> tuple[_State, None]:
-        """Turn -2 looks at the arc's start and picks what to watch, and -1 looks at its end."""
-        low, high, watched, distances, scale = state
-        t = jnp.where(turn < 0, (turn + 2).astype(float) * jnp.pi, (low.t + high.t) / 2)
-        values, slopes, rows = jax.jvp(self._observe, (t,), (jnp.ones_like(t),), has_aux=True)
+    def _halve(self, state: _State, step: tuple[Array, Array]) -> tuple[_State, tuple]:
+        """Turn -2 looks at the arc's start and picks what to watch, and -1 looks at its end.
+
+        The turns before look at the start too, with theta at an offset. Each turn puts out the
+        result, and whether the first switch that it has crossed is one that no input moves.
+        """
+        (low, high, watched, distances, scale), (turn, offset) = state, step
+        t = jnp.where(turn < 0, jnp.where(turn == -1, jnp.pi, 0), (low.t + high.t) / 2)
+        observe = functools.partial(self._observe, offset)
+        values, slopes, rows = jax.jvp(observe, (t,), (jnp.ones_like(t),), has_aux=True)
+        earliest = self.sides.first_crossed(rows, low.sides)
+        flat = jnp.any(earliest[: self.sides.count] & (slopes[self.outputs :] == 0))
         distances = jnp.where(turn == -2, -(values / slopes)[self.outputs :], distances)
         near = jnp.where(self.jumps & jnp.isfinite(distances), jnp.abs(distances), jnp.inf)
         nearest = self.outputs + jnp.argmin(jnp.append(near, jnp.inf))
@@ -196,18 +224,24 @@ class _Search:
         scale = jnp.where(
             turn < 0, scale + jnp.abs(new.slope), jnp.maximum(scale, jnp.abs(new.value - low.value))
         )
-        return _State(
-            either(left, low, new), either(left, new, high), watched, distances, scale
-        ), None
+        ends = either(left, low, new), either(left, new, high)
+        state = _State(*ends, watched, distances, jnp.where(turn < -2, 0, scale))
+        return state, (values[: self.outputs], flat)
 
-    def verdict(self) -> tuple[Array, Array, Array]:
-        """Whether the arc has a hidden jump; its blur, or NaN; and how far each switch is."""
+    def verdict(self) -> tuple[Array, Array, Array, Array]:
+        """Whether the arc has a hidden jump; whether its start jumps in theta; its blur, or NaN;
+        and how far each switch is."""
         zero, sides = jnp.zeros(()), self.sides
         blank = _End(zero, zero, zero, jnp.zeros(len(sides.order), sides.dtype))
         start = _State(blank, blank, jnp.zeros(len(self.order), bool), jnp.zeros(sides.count), zero)
-        low, high, watched, distances, scale = jax.lax.scan(
-            self._halve, start, jnp.arange(-2, _LEVELS)
-        )[0]
+        turns = np.arange(-2 - len(_OFFSETS), _LEVELS)
+        offsets = np.pad(np.array(_OFFSETS, zero.dtype), (0, 2 + _LEVELS))
+        state, (results, flat) = jax.lax.scan(self._halve, start, (turns, offsets))
+        low, high, watched, distances, scale = state
+
+        before, across, after = jnp.abs(jnp.diff(results[: len(_OFFSETS)], axis=0))
+        rounding = jnp.finfo(zero.dtype).eps * jnp.abs(results[0])
+        tied = flat[2] & jnp.any(across > _ABRUPT * (before + after + rounding))
 
         gap, slope = _discrepancy(low, high), jnp.maximum(jnp.abs(low.slope), jnp.abs(high.slope))
         unexplained = ~self._explained(watched, low, high)
@@ -223,4 +257,4 @@ class _Search:
         )
         blur = jnp.where(unexplained & at_root, gap / slope, jnp.nan)
         hidden = unexplained & ~self._restarted(watched, low, high) & (gap > allowed) & large
-        return hidden, blur, distances
+        return hidden, tied, blur, distances
