@@ -137,7 +137,12 @@ def crossings(
 def localized(model: Model, wrt: Wrt, *, width: float | None, baseline: bool) -> list[Attempt]:
     """The best localized field for this derivative, and any to fall back on."""
     choice = _Choice(model, wrt, width, baseline)
-    return choice.first_order() if len(wrt) == 1 else choice.higher_order()
+    if len(wrt) > 1:
+        return choice.higher_order()
+    # A draw that the other inputs all but decide is lost to the score, and must be a switch.
+    unscored = FirstOrder(model, wrt[0], scoring=False, leaks=True, baseline=baseline)
+    spare = Attempt("Crossings", unscored.prepare, "a draw is nearly certain", optional=True)
+    return choice.first_order() + [spare] * model.program.discrete(scoring=True)[1]
 
 
 def _moving_jumps(switches: Switches, names: Wrt) -> int:
