@@ -181,7 +181,7 @@ class Binding:
 
     @property
     def faults(self) -> Faults:
-        """Parameters that a distribution does not allow, draws alike in all runs, and reused keys."""
+        """Parameters that are not allowed, draws that are alike in all runs, and reused keys."""
         faults: Faults = {}
         for leaf in self.blank.layout.inputs:
             for message, broken in leaf.violations().items():
