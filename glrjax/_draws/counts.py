@@ -23,15 +23,15 @@ _LAYOUT = ("broadcast_in_dim", "transpose")
 class CountLaw(NamedTuple):
     """
     Attributes:
-        variate: The count, from a normal score and the parameters.
-        kind: Its type. A binomial is a float in JAX, and may be in the billions, infinite or NaN.
+        variate: The count as an integer, from a normal score and the parameters.
+        value: JAX's result, from that integer and the parameters, with no slope in those.
         log_mass: Its log probability, from the count and the parameters.
         impossible: Those probabilities that are exactly zero, with their derivatives.
         tails: In NumPy, the probabilities up to each of some counts, and beyond it.
     """
 
     variate: Callable[..., Any]
-    kind: type
+    value: Callable[..., Any]
     log_mass: Callable[..., Any]
     impossible: Callable[..., Any]
     tails: Callable[..., tuple[np.ndarray, np.ndarray]]
@@ -47,25 +47,32 @@ def _binomial_tails(counts: np.ndarray, n: float, p: float) -> tuple[np.ndarray,
     return np.where(counts < n, below, 1), np.where(counts < n, above, 0)
 
 
+# A binomial count is a float in JAX, and may not fit an integer. It is then held in units of this
+# many, to which a float of that size is rounded anyway.
+_UNIT = 64
+
+
+def _binomial_unit(n: Any, p: Any) -> Any:
+    """NaN for invalid parameters, as in JAX, and for a mean that is too large even so."""
+    share = n * p / float(jnp.iinfo(jnp.result_type(int)).max)
+    valid = (n >= 0) & (p >= 0) & (p <= 1) & (share < _UNIT / 2)
+    return jnp.where(valid, jnp.where(share < 0.5, 1.0, _UNIT), jnp.nan)
+
+
 POISSON = CountLaw(
     poisson_variate,
-    int,
+    lambda count, rate: count,
     poisson_log_mass,
     lambda rate: jnp.where(rate == 0, rate, 0),
     _poisson_tails,
 )
 BINOMIAL = CountLaw(
-    binomial_variate,
-    float,
+    lambda z, n, p: (binomial_variate(z, n, p) / _binomial_unit(n, p)).astype(int),
+    lambda count, n, p: count * _binomial_unit(n, p),
     binomial_log_mass,
     lambda n, p: jnp.where((n > 0) & (p == 0), p, jnp.where((n > 0) & (p == 1), 1 - p, 0)),
     _binomial_tails,
 )
-
-
-def packed(count: Any) -> Any:
-    """A count's bits as an integer, through which no derivative is seen to pass."""
-    return jax.lax.bitcast_convert_type(count, jnp.result_type(int))
 
 
 def name_counts(block: Block) -> None:
@@ -156,16 +163,15 @@ def _replace(
 
     def apply(keys: Any, *parameters: Any) -> list:
         z = jax.vmap(lambda key: jax.random.normal(key, shape))(keys.ravel())
-        return [packed(law.variate(z.reshape(result.shape), *parameters))]
-
-    def unpacked(count: Any) -> list:
-        return [jax.lax.bitcast_convert_type(count, jnp.result_type(law.kind)).astype(result.dtype)]
+        return [law.variate(z.reshape(result.shape), *parameters)]
 
     operands = [emit(nodes, lambda key: jnp.broadcast_to(key, batch), key)]
     operands += [emit(nodes, lambda x, s=steps: lined_up(s, x), var) for var, steps in parameters]
     count = Var(result.shape, jnp.result_type(int))
     nodes.append(Node(RANDOM_COUNT, {"law": law}, operands, [count], apply, old.source))
-    nodes.append(Node("unpack", {}, [count], [result], unpacked, assumed_smooth=True))
+    value, dtype = emit(nodes, law.value, count, *operands[1:]), result.dtype
+    cast = {"new_dtype": dtype}, [value], [result], lambda x: [x.astype(dtype)]
+    nodes.append(Node("convert_element_type", *cast))
     for node in nodes:
         node.guards = old.guards
     position = block.index(old)

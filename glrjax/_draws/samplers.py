@@ -19,7 +19,7 @@ from .._errors import ModelError
 from .._graph import Block, Node, Var, primitives, trace
 from .._inputs import DRAW, UNIFORM_DRAW, exp_excess, log_gamma_variate, standard_uniform
 from .._samplers import scramble
-from .counts import RANDOM_COUNT, CountLaw, packed
+from .counts import RANDOM_COUNT, CountLaw
 from .keys import Site
 from .slots import family
 
@@ -254,7 +254,7 @@ def _steps(law: CountLaw, parameters: list[float | None]) -> tuple[float, ...] |
         return None
     below, above = law.tails(np.arange(_MOST_TERMS), *parameters)
     steps = np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
-    usable = steps[-1] >= _REACH and not np.isnan(steps).any() and min(parameters) >= 0
+    usable = steps[-1] >= _REACH and not np.isnan(steps).any()
     return tuple(steps[steps < _REACH].tolist()) if usable else None
 
 
@@ -264,9 +264,11 @@ def _count(law: CountLaw, steps: tuple[float, ...] | None, *operands: Array) -> 
     if steps is None:
         count = law.variate(*jax.lax.stop_gradient((z, *parameters)))
     else:
-        count = sum(((z > step).astype(law.kind) for step in steps), jnp.zeros(z.shape, law.kind))
-    log_mass = law.log_mass(count.astype(z.dtype), *parameters)
-    return [packed(count), log_mass, law.impossible(*parameters)]
+        count = sum(((z > step).astype(int) for step in steps), jnp.zeros(z.shape, int))
+    # With invalid parameters the outcome is certain, and the model may yet mask it.
+    value = law.value(count, *parameters).astype(z.dtype)
+    value, *valid = (jnp.where(value >= 0, x, 0) for x in (value, *parameters))
+    return [count, law.log_mass(value, *valid), law.impossible(*parameters)]
 
 
 def salt_of(places: np.ndarray) -> np.ndarray:

@@ -86,6 +86,6 @@ RANDOM_DRAWS = _names("random_bits random_gamma random_poisson")
 MUTATIONS = _names("addupdate empty_ref freeze get new_ref swap")
 
 # Operations that `_draws` makes, whose last operand is normal scores. A count's results are the
-# draw's bits, its log probability, and the probabilities that are exactly zero.
+# draw, its log probability, and the probabilities that are exactly zero.
 BITS = "glrjax_bits"
 COUNT = "glrjax_count"

@@ -82,10 +82,10 @@ def poisson_variate(z: ArrayLike, rate: ArrayLike) -> Array:
 
 @jax.jit
 def binomial_variate(z: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
-    """The binomial quantile at Phi(z), as floats. As in JAX, an invalid parameter gives NaN."""
+    """The binomial quantile at Phi(z), as floats, for a finite `n`. Invalid parameters give 0."""
     z, n, p = common_floats(*jax.lax.stop_gradient((z, n, p)))
-    valid, endless = (n >= 0) & (p >= 0) & (p <= 1), n == jnp.inf
-    n, p = jnp.where(valid & ~endless, n, 0), jnp.where(valid, p, 0)
+    valid = (n >= 0) & (n < jnp.inf) & (p >= 0) & (p <= 1)
+    n, p = jnp.where(valid, n, 0), jnp.where(valid, p, 0)
     # Count the rarer outcome. If that is failure, the count falls as z rises.
     failures = p > 0.5
     z = jnp.clip(jnp.where(failures, -z, z), -_MAX_SCORE, _MAX_SCORE)
@@ -98,8 +98,7 @@ def binomial_variate(z: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
     mean = jnp.maximum(n * p, _LARGE_MEAN)
     expanded = jnp.floor(mean) + jnp.floor(mean - jnp.floor(mean) + count_excess(z, mean, p))
     count = jnp.clip(jnp.where(large, expanded, summed), 0, n)
-    count = jnp.where(endless, jnp.inf, jnp.where(failures, n - count, count))
-    return jnp.where(valid, count, jnp.nan)
+    return jnp.where(failures, n - count, count)
 
 
 @smooth

@@ -44,7 +44,7 @@ class Sides:
         values = [editor.lift(s.var, s.node, s.loops) for s in signals]
         places = [(s.node, s.loops, _side(editor, s)) for s in signals]
         self._decisions = [d for d in decisions if not editor.varying.isdisjoint(d.parameters)]
-        places += [(n, d.loops, _outcome(editor, n, d)) for d in self._decisions for n in d.nodes]
+        places += [(n, d.loops, n.outputs[0]) for d in self._decisions for n in d.nodes]
         sides = [editor.lift(side, node, loops) for node, loops, side in places]
         self._editor, self._rows = editor, sides
         self._signals = pruned(editor.graph, values)
@@ -128,13 +128,6 @@ def _side(editor: Editor, signal: Signal) -> Var:
         # rounding away from where the model's own comparison does.
         return editor.emit(signal.loops, _compared, *signal.node.inputs)
     return signal.side or editor.emit(signal.loops, _cell if signal.periodic else _sign, signal.var)
-
-
-def _outcome(editor: Editor, node: Node, decision: Decision) -> Var:
-    if node.outputs[0].dtype.itemsize < 8:
-        return node.outputs[0]
-    # A side has 32 bits, and those of a count may all lie in the upper half.
-    return editor.emit(decision.loops, lambda x: x ^ (x >> 32), node.outputs[0])
 
 
 def _compared(a: Any, b: Any) -> Any:

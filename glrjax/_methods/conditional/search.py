@@ -132,7 +132,7 @@ class Search:
         periodic = switches.rows(lambda site: site.periodic) if switches.size else np.zeros(1, bool)
         jumping = switches.rows(lambda site: site.jumps) if switches.size else np.ones(1, bool)
         roots = find_roots(rows, periodic, jumping, line.own, slots, self.resolution)
-        remedy = "Condition on another input with `on=`, or use glr.Localized()."
+        remedy = "Condition on another input with `on=`, or leave out `method=`."
         crowded = f"In {{count}} samples there are more than {slots} roots along the line. {remedy}"
         failed = (
             f"In {{count}} samples the search for roots failed, among the switches at "
@@ -201,8 +201,8 @@ class Search:
         unsmoothed = (
             f"In {{count}} samples the input that Conditional integrates out does not move a jump "
             f"that others do, at {self.switches.jump_lines}, so the estimate would be biased. "
-            "Condition on an input that every such jump depends on, or leave out `on=`, or add "
-            "`method=glr.GLR()`."
+            "Let `on=` pick an input that every such jump depends on. If there is none, as in a "
+            "series system, leave out `method=`."
         )
         return {NOT_FINITE: jnp.isnan(values).any(), Fault(unsmoothed, "retry"): jnp.any(stalled)}
 

@@ -27,7 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._errors import NOT_FINITE, Faults
+from ..._errors import NOT_FINITE, Fault, Faults
 from ..._graph import table, take
 from ..._switches import Params, Point, Sides
 from ..base import Direction, Spacing, Term, along
@@ -45,6 +45,18 @@ CLEARANCE, _BLURS, _MOST_CLEARANCE = 2.0**-14, 16, 0.02
 _SHORT_GRADIENT = 16
 
 _CHOICES = 65  # The stream of a sample's extra noise that picks the halves.
+
+# Steps of a rounding that are closer than this, in standard deviations, leave the search no stretch
+# between them in which to tell the result's drift from its jumps. That matters where a field leaves
+# more than this share of their speed.
+_FINEST_STEPS, _LEAKED_SHARE = 2.0**-10, 0.05
+
+_TOO_FINE = Fault(
+    "In {count} samples a rounding has steps too fine to be told apart, so the estimate may be "
+    "biased. Steps so fine hardly change the mean: leave the rounding out, or write it as "
+    "`glr.smooth(lambda y: y + jax.lax.stop_gradient(jnp.round(y) - y))`.",
+    "warning",
+)
 
 
 class Field(NamedTuple):
@@ -71,6 +83,9 @@ def leak_term(
     jumps = np.where((rows >= 0) & (rows < sides.count), rows, -1)  # The others are discrete draws.
     rank = np.argsort(np.argsort(sides.order, kind="stable")).astype(np.int32)[rows]
     order, unsigned = sides.order[rows], ~sides.signed[rows] & (jumps >= 0)
+    # One staircase alone may be as fine as it likes, since its steps add up.
+    one_staircase = model.program.piecewise_constant and len(rows) == 1
+    periodic = sides.periodic[rows] & (not one_staircase)
     finest = field is not None and field.precise
     bisection = Bisection(jumps >= 0, spacing, model.runs, field=field is not None, finest=finest)
     clearance = jnp.clip(_BLURS * spacing.blur, CLEARANCE, _MOST_CLEARANCE)
@@ -81,15 +96,14 @@ def leak_term(
         arc = Arc.of(sample, families.turning(sample), parts.owners)
         crossing = functools.partial(one_crossing, sample, arc, *directions)
         if bisection.sections == 1:
-            result, undefined = crossing(0)
-            return result, {NOT_FINITE: undefined}
-        results, undefined = jax.lax.map(crossing, jnp.arange(bisection.sections))
-        return results.sum(axis=0), {NOT_FINITE: undefined.any()}
+            return crossing(0)
+        results, faults = jax.lax.map(crossing, jnp.arange(bisection.sections))
+        return results.sum(axis=0), {fault: flags.any() for fault, flags in faults.items()}
 
     def one_crossing(
         sample: Sample, arc: Arc, direction: Direction, section: Array | int
-    ) -> tuple[Float[Array, " outputs"], Array]:
-        """The estimate for one section of the arc, and whether it met a NaN."""
+    ) -> tuple[Float[Array, " outputs"], Faults]:
+        """The estimate for one section of the arc."""
         discrete = model.split(params, sample)[1]
 
         def look(t: Array) -> End:
@@ -129,11 +143,16 @@ def leak_term(
         normal, rate = jnp.where(usable[None], normal / size[None], 1), rate / size
         upwards = jnp.sign(jnp.sum(normal * blocks.gather(arc.velocity(t)), axis=0))
         length = jnp.linalg.norm(normal, axis=0)
+        speed = jnp.abs(rate)
         if field is not None:
             # The field is continuous, so it can be taken further off, straight from the switch.
             away = jnp.where(beyond, upwards, -upwards) * (clearance - CLEARANCE) / length
             off = point + blocks.scatter(jnp.where(usable, away, 0)[None] * normal)
-            rate += jnp.sum(normal * blocks.gather(field.shift(sample, off, direction)), axis=0)
+            shift = blocks.gather(field.shift(sample, off, direction))
+            rate += jnp.sum(normal * shift, axis=0)
+            speed += jnp.sum(jnp.abs(normal * shift), axis=0)
+        fine = jnp.any(crossed & periodic, axis=0) & (size * length * _FINEST_STEPS > 1)
+        fine &= jnp.abs(rate) > _LEAKED_SHARE * speed
         if families.differ:
             few, turning = (
                 jnp.sum(normal**2 * blocks.gather(mask), axis=0)
@@ -149,7 +168,8 @@ def leak_term(
         gap = (high.value - low.value - drift * (high.valued - low.valued)[None]) * upwards[None]
         factor = math.sqrt(math.pi / 2) / ANGLE * weight / length
         result = jnp.sum(jnp.where(usable, rate, 0)[None] * (factor[None] * gap), axis=1)
-        return result, undefined | ~jnp.isfinite(gap).all()
+        faults = {NOT_FINITE: undefined | ~jnp.isfinite(gap).all()}
+        return result, faults | ({_TOO_FINE: fine.any()} if periodic.any() else {})
 
     return term
 
