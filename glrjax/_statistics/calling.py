@@ -65,7 +65,11 @@ def call(
         require_floating(theta, variables["theta"])
     results, _ = drive(static, request, True, variables, constants, ledger)
     if not results:
-        flat = _differentiable(static, request, variables, constants)
+        # A `custom_jvp` under `jit` rejects a `vmap` over a NumPy array, but not a copy of that.
+        copies = jax.tree.map(
+            lambda x: jnp.array(x) if isinstance(x, Tracer) else x, (variables, constants)
+        )
+        flat = _differentiable(static, request, *copies)
         results = shaped(static, request, flat, variables["theta"])
     if request.errors:  # The compiled code is the same for any number of runs.
         n = stat.options.n_samples
