@@ -1,5 +1,6 @@
 """The axes along which an operation does not mix the elements of an operand."""
 
+from .._inputs import DRAW, UNIFORM_DRAW
 from . import primitives
 from .graph import Node
 
@@ -9,7 +10,8 @@ def kept_axes(node: Node, position: int) -> dict[int, int]:
     op, params = node.op, node.params
     shape, result = node.inputs[position].shape, node.outputs[0].shape
     axes = range(len(shape))
-    if op in primitives.ELEMENTWISE | primitives.POINTWISE:
+    scores = op in (DRAW, UNIFORM_DRAW) and position == len(node.inputs) - 1
+    if scores or op in primitives.ELEMENTWISE | primitives.POINTWISE:
         lead = len(result) - len(shape)
         fits = lead >= 0 and all(shape[a] in (1, result[a + lead]) for a in axes)
         return {a: a + lead for a in axes if fits and shape[a] == result[a + lead]}

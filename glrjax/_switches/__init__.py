@@ -1,21 +1,27 @@
 """A graph in, its jumps and kinks out, each with the inputs that move it."""
 
+from .chains import INVERSES
 from .nans import TOO_STEEP
 from .program import Params, Point, Program, Site, Switches
 from .refusals import explaining_python_control_flow
+from .roots import Route
 from .scores import Scores, Steps
 from .sides import Sides
+from .solvable import Solvable
 from .stepwise import Arguments, Stepwise
 
 __all__ = [
+    "INVERSES",
     "TOO_STEEP",
     "Arguments",
     "Params",
     "Point",
     "Program",
+    "Route",
     "Scores",
     "Sides",
     "Site",
+    "Solvable",
     "Steps",
     "Stepwise",
     "Switches",

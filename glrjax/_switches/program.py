@@ -199,7 +199,7 @@ class Program:
         """Which inputs make discrete draws, and whether the others move their probabilities."""
         return self._cached(self._discrete, scoring)
 
-    def _leaves(self, graph: Graph, name: str) -> list[Var]:
+    def leaves(self, graph: Graph, name: str) -> list[Var]:
         return [var for other, var in zip(self._names, graph.inputs, strict=False) if other == name]
 
     def _discrete(self, scoring: bool) -> tuple[np.ndarray, bool]:
@@ -208,7 +208,7 @@ class Program:
 
     def _scores(self, name: str, scoring: bool, carried: bool) -> Scores:
         decisions, _ = find_decisions(editor := self.editor(), counts_only=not scoring)
-        moving = editor.flow.after(self._leaves(editor.graph, name), smoothly=True)
+        moving = editor.flow.after(self.leaves(editor.graph, name), smoothly=True)
         return Scores(editor, decisions, moving | editor.varying if carried else moving)
 
     def _sides(self, scoring: bool, kinks: Kinks, form: Form) -> Sides:
@@ -257,7 +257,7 @@ class Program:
     def _sites(self, graph: Graph, signals: list[Signal]) -> list[Site]:
         flow = Flow(graph.block)
         moved = {
-            name: flow.after(self._leaves(graph, name), smoothly=True) for name in {*self._names}
+            name: flow.after(self.leaves(graph, name), smoothly=True) for name in {*self._names}
         }
         return [
             Site(
