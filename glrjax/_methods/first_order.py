@@ -18,11 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._errors import IMPOSSIBLE, NOT_FINITE, Faults
+from .._errors import NOT_FINITE, Faults
 from .._graph import simplified
 from .._switches import Params, Point, Scores, Steps
 from .base import Direction, Estimator, Spacing, first, only_if, over, typical
 from .blocks import each
+from .by_part import moves_impossible, scores_by_part
 from .crossings.leak import Field, leak_term
 from .model import Model, Sample
 from .regression import Baseline, Layout, Weights, describe, fit, weights_of
@@ -149,10 +150,15 @@ class FirstOrder:
         return _Parts(value, change, groups, impossible)
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
-        baselines, faults = self._fitted(params, pilot) if self._layouts else ([], {})
+        plain = self.baseline and not (self.field or self._declared_scores)
+        if parts := plain and self._scores.parts:
+            by_part, fitted = scores_by_part(self.model, parts, self.name, params, pilot), ([], {})
+        else:
+            by_part, fitted = None, self._fitted(params, pilot) if self._layouts else ([], {})
 
         def adapted(spacing: Spacing) -> Estimator:
-            return self._estimator(params, baselines, faults, spacing)
+            estimator = self._estimator(params, *fitted, spacing)
+            return by_part._replace(leak=estimator.leak) if by_part else estimator
 
         return adapted(Spacing())._replace(adapted=adapted if self.leaks else None)
 
@@ -207,7 +213,4 @@ class FirstOrder:
             each(functools.partial(fit, layout, group, z), parts.value.T)
             for layout, group in zip(self._layouts, parts.groups, strict=True)
         ]
-        # A probability of exactly 0 or 1 may have a derivative of rounding size, and no more. But
-        # one that merely passes through 1, as in Metropolis's test, rounds to it in a few runs.
-        count = jnp.sum(jnp.abs(parts.impossible) > 1e-3)
-        return baselines, {IMPOSSIBLE: count > 2 + len(z) // 256}
+        return baselines, moves_impossible(parts.impossible)

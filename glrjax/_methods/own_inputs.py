@@ -13,44 +13,29 @@ errors: it picks one k with probability p_k, simulates both sides, and gives (J_
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._errors import NOT_FINITE, Fault, Faults
-from .._graph import take
-from .._inputs import DRAW, UNIFORM_DRAW, normal_quantile, normal_tails
-from .._switches import INVERSES, Params, Route, Solvable
-from .base import Attempt, Direction, Estimator, Wrt, along, first, over, typical
+from .._switches import Params, Run, Solvable
+from .base import Attempt, Direction, Estimator, Wrt, first, over, typical
+from .inverting import LEAST_SHARE, Roots, solve
 from .model import Model, Sample
 
 _MOST_OUTPUTS = 16  # Each takes a reverse pass.
 
-# An input that moves its comparison by a share s of the usual amount finds the root in that share
-# of the runs, and gives terms of size 1 / s. Below this share they would be missed.
-_LEAST_SHARE = 1 / 300
-
-_CHOICE = 66  # The stream of a sample's extra noise that picks the comparison.
+_PICKS = 4  # Comparisons in a run of the leak. Two simulations each cost less than its derivatives.
+_CHOICE = 66  # The stream of a sample's extra noise that picks them.
 
 _STALLED = Fault(
     "In some runs a comparison hardly moves with the newest input that it depends on, so it cannot "
     "be conditioned on the others. Leave out `method=`.",
     "retry",
 )
-
-_INVERSES: dict[tuple[str, int], Callable[..., Array]] = INVERSES | {
-    ("expm1", 0): jnp.log1p,
-    ("logistic", 0): jax.scipy.special.logit,
-    ("sqrt", 0): lambda y: jnp.where(y < 0, jnp.nan, y * y),
-    ("tanh", 0): jnp.arctanh,
-}
-
 
 def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
     """The estimator, if the graph shows that it is right for this derivative."""
@@ -68,169 +53,98 @@ def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
     return Attempt("conditioning on each jump's own input", prepare, reason, optional=True, staged=True)
 
 
-class _Roots(NamedTuple):
-    """Of each comparison, given all inputs but its own.
-
-    Attributes:
-        score: The normal score of that input at which it flips; NaN if there is none.
-        rising: Whether it is true above that.
-        outcome: Whether it is true in this run, as far as it has a root.
-    """
-
-    probability: Float[Array, " rows"]
-    score: Float[Array, " rows"]
-    rising: Bool[Array, " rows"]
-    stalled: Bool[Array, " rows"]
-
-
 @dataclasses.dataclass(frozen=True)
 class _Conditioned:
     model: Model
     name: str
     solvable: Solvable
 
-    @functools.cached_property
-    def _inputs(self) -> Int[np.ndarray, " rows"]:
-        return np.concatenate([np.asarray(route.inputs) for _, route in self.solvable.routes])
-
-    def _run(self, params: Params, sample: Sample) -> tuple[tuple, tuple]:
-        """The result and the probabilities; then the roots, the approximate jumps and faults."""
-        solvable, point = self.solvable, self.model.split(params, sample)
-        slopes, (value, undefined, others) = jax.jacrev(solvable.linearized, has_aux=True)(
-            [jnp.zeros(shape) for shape in solvable.shapes], params, *point
-        )
-        jumps, roots = [], []
-        for (number, route), operands, drawn in zip(solvable.routes, others, solvable.drawn, strict=True):
-            jumps.append(jax.vmap(lambda x, rows=route.rows: take(x.ravel(), rows))(slopes[number]))
-            cdf = functools.partial(self._cdf, params, np.asarray(route.inputs))
-            roots.append(_roots(route, operands, drawn, cdf))
-        jumps = [jnp.nan_to_num(stop_gradient(each), posinf=0, neginf=0) for each in jumps]
-        faults = {
-            NOT_FINITE: undefined | ~jnp.isfinite(value).all(),
-            _STALLED: jnp.stack([each.stalled.any() for each in roots]).any(),
-        }
-        return (value, [each.probability for each in roots]), (roots, jumps, faults)
-
-    def _cdf(self, params: Params, inputs: np.ndarray, x: Array) -> Array:
-        """That of a declared distribution, for these of its elements."""
-        parts = self.model.draws(params).continuous
-        law, place = next(part for part in parts if part.place.start <= inputs[0] < part.place.stop)
-        rows = np.full(math.prod(law.shape), -1)
-        rows[inputs - place.start] = np.arange(len(inputs))
-        return take(law.cdf(take(x, rows).reshape(law.shape)).ravel(), inputs - place.start)
+    def _run(self, params: Params, sample: Sample) -> tuple[Run, list[Roots]]:
+        (z, discrete), draws = self.model.split(params, sample), self.model.draws(params)
+        run = self.solvable.run(params, z, discrete, uniforms=sample.u[: len(z)])
+        pairs = zip(self.solvable.routes, run.others, strict=True)
+        return run, [solve(route, others, draws) for route, others in pairs]
 
     def _along(self, params: Params, sample: Sample, direction: Direction) -> tuple[tuple, tuple]:
-        def run(moving: Params) -> tuple[tuple, tuple]:
-            return self._run(params | moving, sample)
+        """The derivatives of the result and of the probabilities; then the run and its roots."""
 
-        return jax.jvp(run, ({self.name: params[self.name]},), (direction,), has_aux=True)[1:]
+        def differentiated(moving: Params) -> tuple[tuple, tuple]:
+            run, roots = self._run(params | moving, sample)
+            return (run.value, [each.probability for each in roots]), (run, roots)
+
+        return jax.jvp(differentiated, ({self.name: params[self.name]},), (direction,), has_aux=True)[1:]
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            (change, rates), (_, jumps, faults) = self._along(params, sample, directions[0])
-            terms = (jnp.sum(a * rate[None], axis=1) for a, rate in zip(jumps, rates, strict=True))
-            return sum(terms, change), faults
+            (total, rates), (run, roots) = self._along(params, sample, directions[0])
+            for jumps, rate in zip(run.jumps, rates, strict=True):
+                total += jnp.sum(_finite(jumps) * rate[None], axis=1)
+            return total, {
+                NOT_FINITE: run.undefined | ~jnp.isfinite(run.value).all(),
+                _STALLED: jnp.stack([each.stalled.any() for each in roots]).any(),
+            }
 
-        leak = functools.partial(self._correction, params)
+        leak = None if self.solvable.exact else functools.partial(self._correction, params)
         return Estimator(term, {_STALLED: self._too_narrow(params, pilot)}, leak=leak)
 
     def _too_narrow(self, params: Params, pilot: Sample) -> Bool[Array, ""]:
         """Whether some comparisons often differ between runs, but seldom hang on their own input."""
-        return jnp.asarray(False)
+
+        def observe(sample: Sample) -> list[tuple[Array, Array]]:
+            run, roots = self._run(params, sample)
+            return [(true, each.nearness.sum()) for true, each in zip(run.outcomes, roots, strict=True)]
+
+        narrow = []
+        for outcomes, nearness in over(first(pilot, 256), observe):
+            rarer = jnp.minimum(outcomes.sum(axis=0), (~outcomes).sum(axis=0)).sum()
+            narrow.append(nearness.sum() < LEAST_SHARE * (rarer - 4))
+        return jnp.stack(narrow).any()
 
     def _correction(
         self, params: Params, sample: Sample, directions: Sequence[Direction]
     ) -> tuple[Array, Faults]:
-        (_, speeds), (roots, jumps, faults) = self._along(
-            params, sample, typical(params, self.name, sample)
-        )
-        roots = _Roots(*map(jnp.concatenate, zip(*roots, strict=True)))
-        jumps = jnp.concatenate(jumps, axis=1)
-        chances = _chances(jnp.concatenate(speeds), roots.score, jumps)
+        (_, speeds), (run, roots) = self._along(params, sample, typical(params, self.name, sample))
+        roots = Roots(*map(jnp.concatenate, zip(*roots, strict=True)))
+        jumps = _finite(jnp.concatenate(run.jumps, axis=1))
+        inputs = np.concatenate([np.asarray(route.inputs) for route in self.solvable.routes])
+        chances = _chances(jnp.concatenate(speeds), roots.nearness, jumps)
         ends, rows = jnp.cumsum(chances), jnp.arange(len(chances))
-        row = jnp.sum(ends < ends[-1] * sample.uniforms((), _CHOICE, jnp.zeros(())))
+        z, discrete = self.model.split(params, sample)
 
-        def picked(x: Array | np.ndarray) -> Array:
+        def picked(row: Array, x: Array | np.ndarray) -> Array:
             return jnp.sum(jnp.where(jnp.broadcast_to(rows == row, x.shape), x, 0), axis=-1)
 
-        chance, root, own = picked(chances), picked(roots.score), picked(self._inputs)
-        z, discrete = self.model.split(params, sample)
-        z = jnp.where((jnp.arange(len(z)) == own) & (chance > 0), root, z)
-
-        # Comparisons that share the input may share the root too, as `x > 1` and `x <= 1` do.
-        # Taken in a fixed order, their jumps add up to that of flipping them all.
-        passed = (roots.score < root) | ((roots.score == root) & (rows < row))
-        known = (self._inputs == own) & ~jnp.isnan(roots.score)
-
-        def side(outcome: Array) -> Array:
+        def result(case: tuple[Array, Array]) -> Array:
+            row, outcome = case
+            root, own = picked(row, jnp.nan_to_num(roots.score)), picked(row, inputs)
+            # Comparisons that share the input may share the root too, as `x > 1` and `x <= 1` do.
+            # Flipped in a fixed order, their jumps add up to that of flipping them all.
+            passed = (roots.score < root) | ((roots.score == root) & (rows < row))
             true = jnp.where(rows == row, outcome, passed == roots.rising)
-            signs = jnp.where(known, jnp.where(true, 1.0, -1.0), 0)
-            return self.solvable.overridden(self._laid_out(signs), params, z, discrete)
+            signs = jnp.where((inputs == own) & ~jnp.isnan(roots.score), 2.0 * true - 1, 0)
+            moved = jnp.where(jnp.arange(len(z)) == own, root, z)
+            return self.solvable.overridden(signs, params, moved, discrete)
 
-        low, high = jax.lax.map(side, jnp.array([False, True]))
-        error = jnp.where(chance > 0, (high - low - picked(jumps)) * ends[-1] / chance, 0)
-        rates = along(lambda p: self._run(p, sample)[0][1], params, directions[0])[1]
-        return error * picked(jnp.concatenate(rates)), faults
-
-    def _laid_out(self, values: Float[Array, " rows"]) -> list[Array]:
-        """An array for each comparison, with zero for its elements that have no route."""
-        places, start = [np.full(shape, -1) for shape in self.solvable.shapes], 0
-        for number, route in self.solvable.routes:
-            places[number].flat[route.rows] = start + np.arange(len(route.rows))
-            start += len(route.rows)
-        return [take(values, each) for each in places]
+        spots = (jnp.arange(_PICKS) + sample.uniforms((), _CHOICE, jnp.zeros(()))) / _PICKS
+        picks = jnp.sum(ends[None] < ends[-1] * spots[:, None], axis=1)
+        cases = jnp.concatenate([picks, picks]), np.repeat([False, True], _PICKS)
+        low, high = jnp.split(jax.lax.map(result, cases), 2)
+        chosen = (picks[:, None] == rows[None]) & (chances > 0)[None]
+        errors = jnp.where(chosen[:, None], (high - low)[..., None] - jumps[None], 0).mean(axis=0)
+        weights = errors * jnp.where(chances > 0, ends[-1] / chances, 0)[None]
+        rates = jnp.concatenate(self._along(params, sample, directions[0])[0][1])
+        return jnp.sum(weights * rates[None], axis=1), {}
 
 
-def _chances(speeds: Array, scores: Array, jumps: Float[Array, "outputs rows"]) -> Array:
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _chances(speeds: Array, nearness: Array, jumps: Float[Array, "outputs rows"]) -> Array:
     """About in proportion to the terms, and positive wherever a term could be other than zero."""
 
     def shares(x: Array) -> Array:
         return x / jnp.maximum(x.sum(axis=-1, keepdims=True), jnp.finfo(x.dtype).tiny ** 0.5)
 
-    density = jnp.where(jnp.isnan(scores), 0, jnp.exp(-(scores**2) / 2))
-    sizes = shares(jnp.abs(speeds)) + 0.1 * shares(density)
+    sizes = shares(jnp.abs(speeds)) + 0.1 * shares(nearness)
     return shares(sizes[None] * jnp.abs(jumps)).mean(axis=0) + 0.5 * sizes
-
-
-def _roots(route: Route, others: list, drawn: list[bool], cdf: Callable[[Array], Array]) -> _Roots:
-    frozen = _undone(route, stop_gradient(others), drawn, lambda x: stop_gradient(cdf(x)))
-    real = ~jnp.isnan(frozen.probability)
-
-    # Where there is no root the arithmetic makes NaN, which only a selection keeps from a derivative.
-    def kept(x: Array) -> Array:
-        return jnp.where(real, x, stop_gradient(x)) if x.dtype != bool else x
-
-    roots = _undone(route, jax.tree.map(kept, others), drawn, lambda x: cdf(jnp.where(real, x, 1)))
-    probability, score = jnp.where(real, roots.probability, 0), jnp.where(real, frozen.score, jnp.nan)
-    return frozen._replace(probability=probability, score=score)
-
-
-def _undone(route: Route, others: list, drawn: list[bool], cdf: Callable[[Array], Array]) -> _Roots:
-    """Solves the comparison for its input. Where there is no root, the probability is NaN."""
-    (test, *links), y = route.links, others[0]
-    rising = jnp.full(y.shape, (test.op in ("gt", "ge")) == (test.position == 0))
-    stalled, below = jnp.zeros(y.shape, bool), None
-    for (op, position, _), other, varies in zip(links, others[1:], drawn[1:], strict=True):
-        if op in ("max", "min"):
-            # At a root on the bound itself, it flips unless a tie counts as the far side does.
-            flips = (rising == (op == "max")) != (test.op in ("ge", "le"))
-            free = (y > other if op == "max" else y < other) | ((y == other) & flips)
-            y = jnp.where(free, y, jnp.nan)
-        elif op in (UNIFORM_DRAW, DRAW):
-            below = y if op == UNIFORM_DRAW else cdf(y)
-            below = jnp.where((below > 0) & (below < 1) & jnp.isfinite(y), below, jnp.nan)
-            y = normal_quantile(below, 1 - below)
-            if other is not None:
-                y, below = jnp.where(other, -y, y), jnp.where(other, 1 - below, below)
-                rising ^= other
-        else:
-            if op in ("mul", "div"):
-                size = jnp.abs(other if op == "mul" else 1 / other)
-                least = _LEAST_SHARE * jnp.mean(size) if varies else 0
-                stalled |= (size <= least) & jnp.isfinite(y) & route.stalls
-                rising ^= other < 0
-            rising ^= op == "neg" or (op, position) == ("sub", 1)
-            y = _INVERSES[op, position](y, *([] if other is None else [other]))
-    if below is None:
-        below = jnp.where(jnp.abs(y) < 12, normal_tails(y)[0], jnp.nan)
-    return _Roots(jnp.where(rising, 1 - below, below).astype(float), y.astype(float), rising, stalled)

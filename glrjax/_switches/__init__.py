@@ -5,9 +5,9 @@ from .nans import TOO_STEEP
 from .program import Params, Point, Program, Site, Switches
 from .refusals import explaining_python_control_flow
 from .roots import Route
-from .scores import Scores, Steps
+from .scores import ScoredParts, Scores, Steps
 from .sides import Sides
-from .solvable import Solvable
+from .solvable import Run, Solvable
 from .stepwise import Arguments, Stepwise
 
 __all__ = [
@@ -18,6 +18,8 @@ __all__ = [
     "Point",
     "Program",
     "Route",
+    "Run",
+    "ScoredParts",
     "Scores",
     "Sides",
     "Site",

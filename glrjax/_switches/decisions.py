@@ -41,8 +41,8 @@ class Decision:
     Attributes:
         nodes: The operations that make them.
         parameters: The variables that their probabilities depend on.
-        log_probability: Adds to the graph the sum of their log probabilities, and a sum of those
-            probabilities that are exactly zero. It stands beside `place`, and has its guards.
+        log_probability: Adds to the graph their log probabilities, laid out as `inputs`, and a sum
+            of the probabilities that are exactly zero. It stands beside `place`, and has its guards.
     """
 
     nodes: list[Node]
@@ -82,8 +82,7 @@ def find_decisions(editor: Editor, *, counts_only: bool) -> tuple[list[Decision]
 
 def _count(editor: Editor, node: Node, loops: Loops, inputs: np.ndarray) -> Decision:
     def log_probability() -> tuple[Var, Var]:
-        log_mass, impossible = (editor.emit(loops, jnp.sum, var) for var in node.outputs[1:])
-        return log_mass, impossible
+        return node.outputs[1], editor.emit(loops, jnp.sum, node.outputs[2])
 
     return Decision([node], node, loops, inputs, node.inputs[:-1], log_probability)
 
@@ -147,18 +146,17 @@ def _decision(editor: Editor, known: Constants, group: list[Use]) -> Decision:
 
     def log_probability() -> tuple[Var, Var]:
         if nodes[0].op == "argmax":
-            both = editor.emit(loops, operands[0].gumbel_choice, *operands[0].variables)
-        else:
-            # A comparison counts only where it is taken, and has a say in the result.
-            block = loops[-1].body if loops else editor.graph.block
-            decided, bounds = Flow(block).after(node.outputs[0] for node in nodes), []
-            for each in operands:
-                flag = gate(editor, loops, each.node.outputs[0], decided)
-                flags = [*each.node.guards, *filter(None, [flag])]
-                bounds.append(editor.emit(loops, each.interval, *each.variables, *flags))
-            both = editor.emit(loops, _log_length, *bounds)
-        log, impossible = (editor.emit(loops, lambda x, k=k: x[k], both) for k in (0, 1))
-        return log, impossible
+            log = editor.emit(loops, operands[0].gumbel_choice, *operands[0].variables)
+            return log, editor.emit(loops, lambda: jnp.zeros(()))
+        # A comparison counts only where it is taken, and has a say in the result.
+        block = loops[-1].body if loops else editor.graph.block
+        decided, bounds = Flow(block).after(node.outputs[0] for node in nodes), []
+        for each in operands:
+            flag = gate(editor, loops, each.node.outputs[0], decided)
+            flags = [*each.node.guards, *filter(None, [flag])]
+            bounds.append(editor.emit(loops, each.interval, *each.variables, *flags))
+        log, empty = (editor.emit(loops, lambda *b, k=k: _log_length(*b)[k], *bounds) for k in (0, 1))
+        return log, empty
 
     # A comparison's own guards are taken care of in its interval.
     place = nodes[0] if nodes[0].op == "argmax" else dataclasses.replace(nodes[0], guards=())
@@ -171,7 +169,7 @@ def _log_length(*bounds: Any) -> Any:
     low, high, impossible = jnp.moveaxis(jnp.stack(bounds), 1, 0)
     lowest, highest = jnp.max(low, axis=0), jnp.min(high, axis=0)
     empty = _empty_between(low, lowest[None], (0,)) + _empty_between(high, highest[None], (0,))
-    return jnp.stack([jnp.sum(jnp.log(highest - lowest)), jnp.sum(impossible) + jnp.sum(empty)])
+    return jnp.log(highest - lowest), jnp.sum(impossible) + jnp.sum(empty)
 
 
 def _empty_between(thresholds: Any, nearest: Any, axes: tuple[int, ...]) -> Any:
@@ -283,8 +281,8 @@ class _Operands:
         logits = jnp.where(certain, 0, logits)
         index = jnp.expand_dims(self.node.apply(noisy)[0], axis)
         chosen = jax.lax.broadcasted_iota(index.dtype, logits.shape, axis) == index
-        log = jnp.sum(jnp.where(chosen, jax.nn.log_softmax(logits, axis), 0))
-        return jnp.stack([jnp.where(jnp.all(slope > 0), log, jnp.nan), jnp.zeros_like(log)])
+        log = jnp.where(chosen, jax.nn.log_softmax(logits, axis), 0)
+        return jnp.where(jnp.all(slope > 0), log, jnp.nan)
 
 
 def _gumbel_scale(chain: Chain, known: Constants) -> tuple[int, float] | None:

@@ -1,11 +1,9 @@
 """Which inputs some elements of a variable may depend on, step by step in a loop."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
-from scipy import sparse
 
 from .._graph import Graph, Pattern, Scan, TooDense, Var, dependence_pattern, pruned
 from .editing import Editor
@@ -99,12 +97,10 @@ class Dependence:
                 np.minimum.at(first_read, read.col, read.row // inner.size)
         return bool((first_read[inputs] < elements.steps).any())
 
-    def mutual(self, pairs: list[tuple[Elements, Int[np.ndarray, " rows"]]]) -> bool:
-        """Whether two inputs are each listed for an element that depends on the other."""
-        size = self._z.size
-        edges = []
+    def needs(self, pairs: list[tuple[Elements, Int[np.ndarray, " rows"]]]) -> Pattern:
+        """For each input, the `direct` inputs of all the elements that it is listed for."""
+        total = Pattern((self._z.size,) * 2, dtype=bool)
         for elements, inputs in pairs:
             found = self.direct(elements).tocoo()
-            edges.append(sparse.csr_array((found.data, (inputs[found.row], found.col)), (size, size)))
-        needs = functools.reduce(Pattern.__add__, edges)
-        return bool(needs.multiply(needs.T).sum())
+            total += Pattern((found.data, (inputs[found.row], found.col)), total.shape)
+        return total

@@ -8,14 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._graph import Block, Carry, Loops, Node, Scan, Var, primitives
+from .._graph import Block, Carry, Graph, Loops, Node, Scan, Var, primitives
 from .editing import Editor
+from .parts import is_linear
 
 _COUNTING = frozenset(
     "add sub mul neg max min clamp reduce_sum cumsum "
     "broadcast_in_dim concatenate reshape rev slice squeeze stack transpose".split()
 )
 _DIFFERENTIABLE = primitives.CONTINUOUS | {"div", "integer_pow", "log", "pow", "rsqrt"}
+_SMALL = 16  # The elements of an array in a tail, which is run for every comparison.
 
 
 def _new_input(editor: Editor, node: Node, loops: Loops) -> Var:
@@ -39,12 +41,48 @@ def add_overrides(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> None:
         block[block.index(node)] = dataclasses.replace(node, inputs=inputs, apply=apply)
 
 
-def add_tangents(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> Var:
+def find_tail(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> Graph | None:
+    """The last operations, if they are few, not linear, and all flips reach them through one
+    number, as through a portfolio's loss. That number is the graph's first input."""
+    seeds = {node.outputs[0] for node, _ in tests}
+    reached, wanted, nodes, tail = editor.flow.after(seeds), {*editor.graph.outputs}, [], None
+    for node in reversed(editor.graph.block):
+        if not wanted & reached & {*node.outputs}:
+            continue
+        small = all(var.size <= _SMALL for var in node.inputs + node.outputs)
+        if type(node) is not Node or node.outputs[0] in seeds or not small:
+            break
+        wanted, nodes = wanted - {*node.outputs} | {*node.inputs}, [node, *nodes]
+        through = [*wanted & reached]
+        if len(through) == through[0].size == 1 and not _all_linear(nodes, reached, reached):
+            rest = sorted(wanted - reached, key=lambda var: var.number)
+            tail = Graph(through + rest, nodes, editor.graph.outputs)
+    return tail
+
+
+def is_additive(editor: Editor, tests: Sequence[tuple[Node, Loops]], total: Var) -> bool:
+    """Whether each flip adds an amount to `total` that is the same in every run."""
+    seeds = {node.outputs[0] for node, _ in tests}
+    reached = editor.flow.after(seeds) & editor.flow.before([total])
+    nodes = [node for node, _ in editor.nodes if reached.intersection(node.inputs)]
+    nodes = [node for node in nodes if reached.intersection(node.outputs)]
+    return _all_linear(nodes, reached, editor.flow.after(editor.draws))
+
+
+def _all_linear(nodes: Sequence[Node], reached: set[Var], drawn: set[Var]) -> bool:
+    def linear(node: Node) -> bool:
+        if node.op == "select_n" and len(node.inputs) == 3:
+            return node.inputs[0] in reached and drawn.isdisjoint(node.inputs[1:])
+        return (node.op == "not" and node.inputs[0].dtype == bool) or is_linear(node, drawn)
+
+    return all(map(linear, nodes))
+
+
+def add_tangents(editor: Editor, tests: Sequence[tuple[Node, Loops]], total: Var) -> Var:
     """Give the graph an input for each comparison, a change in its outcome as a number from 0 to 1.
 
-    Returns the result's change, which is linear in those. Logic and selection are taken to be
-    linear in each operand, so it is exact where one flip changes no other comparison, and the
-    result is linear in what it does change.
+    Returns the change in `total`, to first order. Logic and selection are taken to be linear in
+    each operand, and what one flip does to later comparisons is left out.
     """
     seeds = {node.outputs[0]: _new_input(editor, node, loops) for node, loops in tests}
     reached = editor.flow.after(seeds) & editor.live
@@ -84,7 +122,7 @@ def add_tangents(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> Var:
         return result
 
     editor.graph.block = extended(editor.graph.block)
-    return tangent(editor.graph.outputs[0], editor.graph.block)
+    return tangent(total, editor.graph.block)
 
 
 def _tangents(node: Node, moving: list[int], *values: Any) -> list:
@@ -112,9 +150,6 @@ def _changes(node: Node, x: list, dx: dict[int, Any]) -> list | None:
         off, on = (1, 2) if op == "select_n" else (2, 1)
         gap = jnp.nan_to_num(x[on].astype(float) - x[off].astype(float), posinf=0, neginf=0)
         return [jnp.where(x[0], dx.get(on, 0.0), dx.get(off, 0.0)) + dx.get(0, 0.0) * gap]
-    if op in primitives.ORDERINGS and jnp.issubdtype(x[0].dtype, jnp.signedinteger):
-        up, down = (node.apply(x[0] + step, x[1])[0].astype(float) for step in (1, -1))
-        return [(up - down) / 2 * (dx.get(0, 0.0) - dx.get(1, 0.0))]
     if op in _COUNTING and not jnp.issubdtype(x[0].dtype, jax.dtypes.extended):
         x = [operand if jnp.iscomplexobj(operand) else operand.astype(float) for operand in x]
     elif op not in _DIFFERENTIABLE or not all(var.is_float for var in node.outputs):

@@ -73,7 +73,7 @@ class Sum:
             if (
                 isinstance(node, Node)
                 and wanted & drawn & {*node.outputs}
-                and _is_linear(node, drawn)
+                and is_linear(node, drawn)
             ):
                 converts = node.op == "convert_element_type"
                 nodes.append(dataclasses.replace(node, apply=lambda x: [x]) if converts else node)
@@ -98,7 +98,7 @@ class Sum:
         return jnp.sum(chosen * take(flat, places)[None], axis=1)
 
 
-def _is_linear(node: Node, drawn: set[Var]) -> bool:
+def is_linear(node: Node, drawn: set[Var]) -> bool:
     random, result = [var in drawn for var in node.inputs], node.outputs[0]
     if node.op == "convert_element_type":  # Rounding to a whole number is not.
         (operand,) = node.inputs

@@ -29,6 +29,7 @@ class Link(NamedTuple):
     op: str
     position: int = 0
     other: Elements | None = None
+    drawn: bool = False  # Whether the other operand differs between runs.
 
 
 class Route(NamedTuple):
@@ -136,7 +137,7 @@ class Router:
             return None
         if route.inputs is not None and self.dependence.on_own(other, route.inputs):
             return None
-        links = link._replace(other=other), *route.links
+        links = link._replace(other=other, drawn=other.var in self.dependence.drawn), *route.links
         stalls = route.stalls or other.var in self._editor.varying
         return route._replace(links=links, rests=route.rests or bends, stalls=stalls)
 

@@ -1,5 +1,7 @@
 """A model's result together with the log probabilities of its discrete draws, step by step."""
 
+import dataclasses
+import functools
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -9,10 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._errors import ModelError
-from .._graph import Constants, Scan, Var, is_key, pruned
+from .._graph import Constants, Graph, Scan, Var, is_key, pruned
 from .chains import Use, find_uses
 from .decisions import Decision
 from .editing import Editor
+from .parts import Parts, find_parts
+from .uniforms import given_uniforms
+
+# With fewer parts, a baseline that forecasts the whole result may take off more noise.
+_LEAST_PARTS = 5
 
 
 class Steps(NamedTuple):
@@ -43,7 +50,7 @@ class Scores:
         for decision in decisions:
             groups[decision.loops[0] if decision.loops else None].append(decision)
 
-        found, impossible = [], []
+        found, impossible, every_log = [], [], {}
         self.own: list[Int[np.ndarray, "steps inputs"]] = []
         self.others: list[Int[np.ndarray, "steps others"]] = []
         uses = find_uses(editor, Constants(editor.graph.block)) if groups else []
@@ -56,7 +63,7 @@ class Scores:
                     editor.lift(v, decision.place, decision.loops)
                     for v in decision.log_probability()
                 )
-                logs.append(log)
+                logs.append(every_log.setdefault(decision, log))
                 impossible.append(zero)
             total = editor.emit(
                 (), lambda *xs, n=steps: sum(x.reshape(n, -1).sum(1) for x in xs), *logs
@@ -70,6 +77,11 @@ class Scores:
             self.others.append(_other_inputs(uses, loop, self.own[-1], editor.draws[0].size))
         variables, self._structure = jax.tree.flatten((editor.graph.outputs[0], found, impossible))
         self._graph = pruned(editor.graph, variables)
+        self._parts = functools.partial(ScoredParts.of, editor, every_log, impossible)
+
+    @functools.cached_property
+    def parts(self) -> "ScoredParts | None":
+        return self._parts()
 
     def __call__(self, *arguments: PyTree) -> tuple[Array, list[Steps], Float[Array, ""]]:
         """The result, the draws, and a sum of the probabilities that are exactly zero."""
@@ -80,6 +92,45 @@ class Scores:
             [Steps(*group) for group in groups],
             sum(map(jnp.sum, impossible), jnp.zeros(())),
         )
+
+
+@dataclasses.dataclass(frozen=True)
+class ScoredParts:
+    """A result that is a sum of parts, each of which is changed by discrete draws of its own.
+
+    Attributes:
+        owners: For each array of log probabilities, the part of each.
+    """
+
+    owners: list[Int[np.ndarray, " draws"]]
+    _parts: Parts
+    _graph: Graph
+
+    @staticmethod
+    def of(editor: Editor, logs: dict[Decision, Var], impossible: list[Var]) -> "ScoredParts | None":
+        (point,), graph = editor.draws, editor.graph
+        if not logs or any(log.size != decision.inputs.size for decision, log in logs.items()):
+            return None
+        scored = np.isin(np.arange(point.size), np.concatenate([d.inputs.ravel() for d in logs]))
+        outcomes = [editor.lift(node.outputs[0], node, d.loops) for d in logs for node in d.nodes]
+        parts = find_parts(graph, point, outcomes, scored)
+        if parts.total is None or parts.count < _LEAST_PARTS:
+            return None
+        zero = editor.emit((), lambda *xs: sum(map(jnp.sum, xs)), *impossible)
+        outputs = [*graph.outputs, zero, *logs.values(), *parts.total.terms, *parts.total.constants]
+        owners = [parts.owners[decision.inputs.ravel()] for decision in logs]
+        return ScoredParts(owners, parts, given_uniforms(pruned(graph, outputs), point))
+
+    def __call__(self, *arguments: PyTree) -> tuple[tuple, Float[Array, "outputs parts"]]:
+        """The result, the log probabilities and a sum of those that are zero; and the parts.
+
+        The last argument is the inputs as uniforms.
+        """
+        value, impossible, *rest = map(jnp.asarray, self._graph(*jax.tree.leaves(arguments)))
+        total, terms, count = self._parts.total, self._parts.terms, len(self.owners)
+        assert total is not None and terms is not None
+        shares = total.split(jax.lax.stop_gradient(rest[count:]), terms)
+        return (value, [log.ravel() for log in rest[:count]], impossible), shares
 
 
 def _other_inputs(uses: list[Use], loop: Scan | None, own: np.ndarray, size: int) -> np.ndarray:

@@ -1,19 +1,22 @@
 """A model all of whose moving jumps are comparisons that can be solved for inputs of their own."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._graph import Graph, Loops, Node, TooDense, Var, primitives, pruned, take_rows
+from .._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pruned, take
 from .dependence import Elements
 from .editing import Editor
 from .finding import find_signals
-from .flips import add_overrides, add_tangents
+from .flips import add_overrides, add_tangents, find_tail, is_additive
 from .program import Program
 from .roots import Route, Router, outer_elements
+from .uniforms import given_uniforms
 
 # Each takes code of its own, and so time to compile. A loop in Python makes one for each step.
 _MOST_ROUTES = 24
@@ -21,74 +24,119 @@ _MOST_ROUTES = 24
 Test = tuple[Node, Loops]
 
 
-@dataclasses.dataclass(frozen=True)
+class Run(NamedTuple):
+    """
+    Attributes:
+        undefined: Whether a NaN was compared.
+        outcomes: For each route, whether its comparisons are true.
+        jumps: For each route, about what each adds to the result by being true.
+        others: For each route, the other operand of each link.
+    """
+
+    value: Float[Array, " outputs"]
+    undefined: Bool[Array, ""]
+    outcomes: list[Bool[Array, " rows"]]
+    jumps: list[Float[Array, "outputs rows"]]
+    others: list[list[Array | None]]
+
+
 class Solvable:
     """
     Attributes:
-        shapes: Those of the comparisons, with a leading axis for a loop.
-        routes: Each with the number of its comparison.
-        drawn: For each link of each route, whether its other operand differs between runs.
+        exact: Whether a run's `jumps` are those at the roots, whatever the run's own inputs.
     """
 
-    shapes: list[tuple[int, ...]]
-    routes: list[tuple[int, Route]]
-    drawn: list[list[bool]]
-    _others: list[list[Elements | None]]
-    _linearized: Graph
-    _overridden: Graph
+    def __init__(self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list, needs: Pattern):
+        self._program, self._name = program, name
+        self._numbers, self.routes = [n for n, _ in routes], [route for _, route in routes]
+        self._tail = tail = find_tail(editor, tests)
+        (result,) = editor.graph.outputs
+        total = tail.inputs[0] if tail else result
+        self.exact = is_additive(editor, tests, total) and (not tail or _apart(editor, tests, self.routes, needs))
+        self._others = [[k.other and _outside(k.other) for k in r.links] for r in self.routes]
+
+        flags = [editor.lift(editor.emit(loops, _either_nan, *n.inputs), n, loops) for n, loops in tests]
+        undefined = editor.emit((), lambda *xs: jnp.stack([x.any() for x in xs]).any(), *flags)
+        outcomes = [loops[0].stack(n.outputs[0]) if loops else n.outputs[0] for n, loops in tests]
+        operands = [[other and other.var for other in each] for each in self._others]
+        self._shapes = [var.shape for var in outcomes]
+        wanted = result, undefined, outcomes, operands, tail.inputs if tail else []
+        variables, self._structure = jax.tree.flatten((add_tangents(editor, tests, total), wanted))
+        self._linearized = given_uniforms(pruned(editor.graph, variables), *editor.draws)
 
     @staticmethod
     def of(program: Program, name: str) -> "Solvable | None":
         """None unless the jumps that the parameters `name` move are all of this kind."""
-        if (found := _moving_tests(program, name)) is None:
+        editor, tests = _moving_tests(program, name)
+        if not tests:
             return None
-        editor, tests = found
         router, routes = Router(editor), []
         try:
             for number, (node, loops) in enumerate(tests):
                 own = router.routes(node, Elements.all(node.outputs[0], loops[0] if loops else None))
                 if own is None or len(routes := routes + [(number, r) for r in own]) > _MOST_ROUTES:
                     return None
-            # Two comparisons on one surface are told apart only if they are solved for one input.
             pairs = [(k.other, r.inputs) for _, r in routes for k in r.links if k.other is not None]
-            if not routes or router.dependence.mutual(pairs):  # pyright: ignore[reportArgumentType]
-                return None
+            needs = router.dependence.needs(pairs)
         except TooDense:
             return None
+        # Two comparisons on one surface are told apart only if they are solved for one input.
+        if not routes or needs.multiply(needs.T).sum():
+            return None
+        return Solvable(program, name, editor, tests, routes, needs)
 
-        drawn = [[bool(k.other) and k.other.var in router.dependence.drawn for k in r.links] for _, r in routes]
-        others = [[k.other and _outside(k.other) for k in route.links] for _, route in routes]
-        flags = [
-            editor.lift(editor.emit(loops, _either_nan, *node.inputs), node, loops)
-            for node, loops in tests
-        ]
-        count, change = len(editor.graph.inputs), add_tangents(editor, tests)
-        shapes = [var.shape for var in editor.graph.inputs[count:]]
-        operands = [other.var for each in others for other in each if other]
-        undefined = editor.emit((), lambda *xs: jnp.stack([x.any() for x in xs]).any(), *flags)
-        linearized = pruned(editor.graph, [change, *editor.graph.outputs, undefined, *operands])
+    def run(self, *arguments: PyTree, uniforms: Array) -> Run:
+        def linearized(changes: list[Array]) -> tuple[Array, tuple]:
+            results = map(jnp.asarray, self._linearized(*jax.tree.leaves(arguments), *changes, uniforms))
+            change, rest = jax.tree.unflatten(self._structure, results)
+            return change.ravel(), rest
 
-        editor, tests = _moving_tests(program, name) or found
-        add_overrides(editor, tests)
-        return Solvable(shapes, routes, drawn, others, linearized, pruned(editor.graph))
+        def by_route(arrays: list[Array]) -> list[Array]:
+            pairs = zip(self._numbers, self.routes, strict=True)
+            return [take(arrays[number].ravel(), route.rows) for number, route in pairs]
 
-    def linearized(
-        self, changes: list[Array], *arguments: PyTree
-    ) -> tuple[Float[Array, " outputs"], tuple[Float[Array, " outputs"], Bool[Array, ""], list]]:
-        """The result's change for these in the comparisons, to first order; and then the result,
-        whether a NaN was compared, and for each link of each route its other operand."""
-        results = self._linearized(*jax.tree.leaves(arguments), *changes)
-        change, value, undefined = map(jnp.asarray, results[:3])
-        operands = iter(results[3:])
+        slopes, rest = jax.jacrev(linearized, has_aux=True)([*map(jnp.zeros, self._shapes)])
+        value, undefined, outcomes, operands, ends = rest
+        outcomes, jumps = by_route(outcomes), jax.vmap(by_route)(slopes)
+        if self._tail:
+            through = jax.vmap(functools.partial(_through, self._tail, ends), out_axes=1)
+            jumps = [through(true, slope[0]) for true, slope in zip(outcomes, jumps, strict=True)]
         others = [
-            [other and take_rows(jnp.ravel(next(operands)), other.index) for other in each]
-            for each in self._others
+            [at and take(x.ravel(), at.index) for x, at in zip(*pair, strict=True)]
+            for pair in zip(operands, self._others, strict=True)
         ]
-        return change, (value, undefined, others)
+        return Run(value, undefined, outcomes, jax.lax.stop_gradient(jumps), others)
 
-    def overridden(self, signs: list[Array], *arguments: PyTree) -> Float[Array, " outputs"]:
-        """The result, with each comparison true where its sign is positive, false where negative."""
-        return jnp.asarray(self._overridden(*jax.tree.leaves(arguments), *signs)[0])
+    @functools.cached_property
+    def _overridden(self) -> Graph:
+        editor, tests = _moving_tests(self._program, self._name)
+        add_overrides(editor, tests)
+        return pruned(editor.graph)
+
+    def overridden(self, signs: Float[Array, " rows"], *arguments: PyTree) -> Array:
+        """The result, with each route's comparison true or false if its sign is not zero."""
+        places, start = [np.full(shape, -1) for shape in self._shapes], 0
+        for number, route in zip(self._numbers, self.routes, strict=True):
+            places[number].flat[route.rows] = start + np.arange(len(route.rows))
+            start += len(route.rows)
+        arrays = [take(signs, each) for each in places]
+        return jnp.asarray(self._overridden(*jax.tree.leaves(arguments), *arrays)[0])
+
+
+def _through(tail: Graph, inputs: list[Array], true: Array, slope: Array) -> Array:
+    """The jump in the result, if one comparison adds `slope` to the tail's first input."""
+    total, *rest = inputs
+    other = (total.astype(float) + jnp.where(true, -slope, slope)).astype(total.dtype)
+    return jnp.where(true, -1, 1) * (tail(other, *rest)[0] - tail(total, *rest)[0])
+
+
+def _apart(editor: Editor, tests: list[Test], routes: list[Route], needs: Pattern) -> bool:
+    """Whether each route's input reaches the result through that one comparison alone."""
+    inputs, seeds = np.concatenate([route.inputs for route in routes]), {n.outputs[0] for n, _ in tests}
+    bypassing = editor.flow.after(editor.draws, through=lambda var: var not in seeds)
+    shared = len(np.unique(inputs)) < len(inputs) or needs.sum(axis=0)[inputs].any()
+    carried = any(loops or node.op == "cumsum" for node, loops in editor.nodes)
+    return not (shared or bypassing & {*editor.graph.outputs} or carried)
 
 
 def _either_nan(a: Any, b: Any) -> Any:
@@ -101,7 +149,7 @@ def _outside(elements: Elements) -> Elements:
     return found or Elements(loop.stack(var) if loop else var, None, index)
 
 
-def _moving_tests(program: Program, name: str) -> tuple[Editor, list[Test]] | None:
+def _moving_tests(program: Program, name: str) -> tuple[Editor, list[Test]]:
     """A copy of the graph, and its moving jumps if they are plain comparisons in a plain loop."""
     editor = program.editor()
     signals = [signal for signal in find_signals(editor, "plain", set()) if signal.jumps]
@@ -110,9 +158,9 @@ def _moving_tests(program: Program, name: str) -> tuple[Editor, list[Test]] | No
     for node, loops in tests:
         plain = node.op in ("lt", "le", "gt", "ge") and not node.source.in_solver
         if not plain or len(loops) > 1 or any(loop.reverse for loop in loops):
-            return None
-    if not 0 < len(tests) <= _MOST_ROUTES:
-        return None
+            return editor, []
+    if len(tests) > _MOST_ROUTES:
+        return editor, []
     tests = [(part, loops) for node, loops in tests for part in _split(editor, node, loops)]
     editor = Editor(editor.graph, editor.draws)
     return editor, [test for test in tests if not editor.varying.isdisjoint(test[0].inputs)]
