@@ -14,6 +14,7 @@ from .base import (
     typical,
 )
 from .baselines import FiniteDifference, Pathwise
+from .by_part import short_pilot
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
@@ -55,6 +56,7 @@ __all__ = [
     "flatten",
     "misplacement",
     "over",
+    "short_pilot",
     "tail_index",
     "parted",
     "typical",

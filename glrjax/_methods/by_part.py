@@ -22,6 +22,11 @@ from .model import Model, Sample
 _LEAST_PILOT, _MOST_PILOT = 8, 256
 
 
+def short_pilot(runs: int) -> int:
+    """The pilot runs for a constant baseline: a power of two, near half of the runs themselves."""
+    return min(max(2 ** runs.bit_length() // 4, _LEAST_PILOT), _MOST_PILOT)
+
+
 def moves_impossible(rates: Array) -> Faults:
     """From each pilot run's derivative of the probabilities that are exactly 0 or 1.
 
@@ -45,8 +50,7 @@ def scores_by_part(
         _, (_, _, rate), shares = along(sample, typical(params, name))
         return shares, rate
 
-    runs = min(max(2 ** model.runs.bit_length() // 4, _LEAST_PILOT), _MOST_PILOT)
-    shares, rates = over(first(pilot, runs), observe)
+    shares, rates = over(first(pilot, short_pilot(model.runs)), observe)
     baselines = jnp.nan_to_num(shares, posinf=0, neginf=0).mean(axis=0)
 
     def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:

@@ -33,6 +33,7 @@ from .._methods import (
     Term,
     Wrt,
     first,
+    short_pilot,
     typical,
 )
 from .._samplers import MonteCarlo
@@ -76,9 +77,16 @@ def n_groups(options: Options, elements: int, parameters: int) -> int:
     return 2 ** min(most.bit_length() - 1, (options.n_samples - 1).bit_length())
 
 
-def pilot_draws(key: PRNGKeyArray, dim: int, count: int) -> Sample:
-    bits = MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, 0, count)
-    return jax.vmap(Sample.of, 1, axis_size=count)(bits)
+def pilot_draws(key: PRNGKeyArray, dim: int, count: int, head: int = 0) -> Sample:
+    """The `head` runs are made apart, so that XLA can drop the others if no more are used."""
+
+    def runs(start: int, stop: int) -> Sample:
+        bits = MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, start, stop - start)
+        return jax.vmap(Sample.of, 1, axis_size=stop - start)(bits)
+
+    if not 0 < 8 * head <= count:
+        return runs(0, count)
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), runs(0, head), runs(head, count))
 
 
 class Moments:
@@ -111,7 +119,8 @@ class Moments:
         )
         # A thirty-second of the runs, within bounds, and no more than 2^23 numbers if it can be.
         size = max(min(options.n_samples // 32, 4096, 2**23 // dim), 256)
-        self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1))
+        head = short_pilot(options.n_samples)
+        self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1), head)
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
         self._findings: dict[Model, tuple[Faults, Spacing]] = {}

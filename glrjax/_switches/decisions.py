@@ -40,12 +40,14 @@ class Decision:
 
     Attributes:
         nodes: The operations that make them.
+        shapes: For each of those, the shape of the draws that broadcasts to its result.
         parameters: The variables that their probabilities depend on.
-        log_probability: Adds to the graph their log probabilities, laid out as `inputs`, and a sum
-            of the probabilities that are exactly zero. It stands beside `place`, and has its guards.
+        log_probability: Adds to the graph their log probabilities, and a sum of those
+            probabilities that are exactly zero. It stands beside `place`, and has its guards.
     """
 
     nodes: list[Node]
+    shapes: list[tuple[int, ...]]
     place: Node
     loops: Loops
     inputs: Int[np.ndarray, "..."]
@@ -84,7 +86,8 @@ def _count(editor: Editor, node: Node, loops: Loops, inputs: np.ndarray) -> Deci
     def log_probability() -> tuple[Var, Var]:
         return node.outputs[1], editor.emit(loops, jnp.sum, node.outputs[2])
 
-    return Decision([node], node, loops, inputs, node.inputs[:-1], log_probability)
+    shapes = [node.outputs[0].shape]
+    return Decision([node], shapes, node, loops, inputs, node.inputs[:-1], log_probability)
 
 
 def _on_uniforms(editor: Editor, known: Constants, uses: list[Use]) -> list[Decision]:
@@ -139,6 +142,12 @@ def _repeating_axes(use: Use) -> tuple[int, ...]:
     return tuple(a for a in range(len(shape)) if not np.diff(inputs, axis=a + depth).any())
 
 
+def _shape_of_draws(use: Use) -> tuple[int, ...]:
+    assert use.node is not None
+    repeating = () if use.node.op == "argmax" else _repeating_axes(use)
+    return tuple(1 if a in repeating else n for a, n in enumerate(use.node.outputs[0].shape))
+
+
 def _decision(editor: Editor, known: Constants, group: list[Use]) -> Decision:
     loops, nodes = group[0].chain.loops, [use.node for use in group if use.node]
     operands = [_Operands(use, known) for use in group]
@@ -146,30 +155,32 @@ def _decision(editor: Editor, known: Constants, group: list[Use]) -> Decision:
 
     def log_probability() -> tuple[Var, Var]:
         if nodes[0].op == "argmax":
-            log = editor.emit(loops, operands[0].gumbel_choice, *operands[0].variables)
-            return log, editor.emit(loops, lambda: jnp.zeros(()))
-        # A comparison counts only where it is taken, and has a say in the result.
-        block = loops[-1].body if loops else editor.graph.block
-        decided, bounds = Flow(block).after(node.outputs[0] for node in nodes), []
-        for each in operands:
-            flag = gate(editor, loops, each.node.outputs[0], decided)
-            flags = [*each.node.guards, *filter(None, [flag])]
-            bounds.append(editor.emit(loops, each.interval, *each.variables, *flags))
-        log, empty = (editor.emit(loops, lambda *b, k=k: _log_length(*b)[k], *bounds) for k in (0, 1))
-        return log, empty
+            both = editor.emit(loops, operands[0].gumbel_choice, *operands[0].variables)
+        else:
+            # A comparison counts only where it is taken, and has a say in the result.
+            block = loops[-1].body if loops else editor.graph.block
+            decided, bounds = Flow(block).after(node.outputs[0] for node in nodes), []
+            for each in operands:
+                flag = gate(editor, loops, each.node.outputs[0], decided)
+                flags = [*each.node.guards, *filter(None, [flag])]
+                bounds.append(editor.emit(loops, each.interval, *each.variables, *flags))
+            both = editor.emit(loops, _log_length, *bounds)
+        return editor.emit(loops, lambda x: x[:-1], both), editor.emit(loops, lambda x: x[-1], both)
 
     # A comparison's own guards are taken care of in its interval.
     place = nodes[0] if nodes[0].op == "argmax" else dataclasses.replace(nodes[0], guards=())
     inputs = _deciding(group[0], known)
     assert inputs is not None
-    return Decision(nodes, place, loops, inputs, parameters, log_probability)
+    return Decision(
+        nodes, list(map(_shape_of_draws, group)), place, loops, inputs, parameters, log_probability
+    )
 
 
 def _log_length(*bounds: Any) -> Any:
     low, high, impossible = jnp.moveaxis(jnp.stack(bounds), 1, 0)
     lowest, highest = jnp.max(low, axis=0), jnp.min(high, axis=0)
     empty = _empty_between(low, lowest[None], (0,)) + _empty_between(high, highest[None], (0,))
-    return jnp.log(highest - lowest), jnp.sum(impossible) + jnp.sum(empty)
+    return jnp.append(jnp.log(highest - lowest), jnp.sum(impossible) + jnp.sum(empty))
 
 
 def _empty_between(thresholds: Any, nearest: Any, axes: tuple[int, ...]) -> Any:
@@ -281,8 +292,8 @@ class _Operands:
         logits = jnp.where(certain, 0, logits)
         index = jnp.expand_dims(self.node.apply(noisy)[0], axis)
         chosen = jax.lax.broadcasted_iota(index.dtype, logits.shape, axis) == index
-        log = jnp.where(chosen, jax.nn.log_softmax(logits, axis), 0)
-        return jnp.where(jnp.all(slope > 0), log, jnp.nan)
+        log = jnp.sum(jnp.where(chosen, jax.nn.log_softmax(logits, axis), 0), axis)
+        return jnp.append(jnp.where(jnp.all(slope > 0), log, jnp.nan), 0)
 
 
 def _gumbel_scale(chain: Chain, known: Constants) -> tuple[int, float] | None:

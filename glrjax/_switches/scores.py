@@ -109,7 +109,8 @@ class ScoredParts:
     @staticmethod
     def of(editor: Editor, logs: dict[Decision, Var], impossible: list[Var]) -> "ScoredParts | None":
         (point,), graph = editor.draws, editor.graph
-        if not logs or any(log.size != decision.inputs.size for decision, log in logs.items()):
+        draws = [_one_input_each(decision) for decision in logs]
+        if not logs or [log.size for log in logs.values()] != [*map(len, draws)]:
             return None
         scored = np.isin(np.arange(point.size), np.concatenate([d.inputs.ravel() for d in logs]))
         outcomes = [editor.lift(node.outputs[0], node, d.loops) for d in logs for node in d.nodes]
@@ -118,7 +119,7 @@ class ScoredParts:
             return None
         zero = editor.emit((), lambda *xs: sum(map(jnp.sum, xs)), *impossible)
         outputs = [*graph.outputs, zero, *logs.values(), *parts.total.terms, *parts.total.constants]
-        owners = [parts.owners[decision.inputs.ravel()] for decision in logs]
+        owners = [parts.owners[inputs] for inputs in draws]
         return ScoredParts(owners, parts, given_uniforms(pruned(graph, outputs), point))
 
     def __call__(self, *arguments: PyTree) -> tuple[tuple, Float[Array, "outputs parts"]]:
@@ -131,6 +132,14 @@ class ScoredParts:
         assert total is not None and terms is not None
         shares = total.split(jax.lax.stop_gradient(rest[count:]), terms)
         return (value, [log.ravel() for log in rest[:count]], impossible), shares
+
+
+def _one_input_each(decision: Decision) -> Int[np.ndarray, " draws"]:
+    """A choice by Gumbel noise reads several."""
+    if (node := decision.place).op != "argmax":
+        return decision.inputs.ravel()
+    inputs = decision.inputs.reshape(-1, *node.inputs[0].shape)
+    return inputs.take(0, node.params["axes"][0] + 1).ravel()
 
 
 def _other_inputs(uses: list[Use], loop: Scan | None, own: np.ndarray, size: int) -> np.ndarray:
