@@ -68,10 +68,7 @@ class Dependence:
         before = self._editor.flow.before([var]) & self.drawn
         for outer, inner in loop.sliced:
             if inner in before:
-                local = self._on(inner, var, loop)[elements.within_step].tocoo()
-                columns = local.col + elements.steps[local.row] * inner.size
-                rows = Pattern((local.data, (local.row, columns)), (len(index), outer.size))
-                total += rows @ self._on(self._z, outer)
+                total += _in_steps(elements, self._on(inner, var, loop)) @ self._on(self._z, outer)
         for outer in [outer for outer, _ in loop.shared] + [c.first for c in loop.carries]:
             if outer in before:
                 row = Pattern(np.ones((1, outer.size), bool)) @ self._on(self._z, outer)
@@ -80,13 +77,9 @@ class Dependence:
                 total += row[np.zeros(len(index), int)]
         return total
 
-    def on_own(self, elements: Elements, inputs: Int[np.ndarray, " rows"]) -> bool:
-        """Whether any of the elements depends on the input that is listed for it."""
-        var, loop, index = elements
-        if var not in self.drawn:
-            return False
-        if self.direct(elements)[np.arange(len(index)), inputs].any():
-            return True
+    def carries(self, elements: Elements, inputs: Int[np.ndarray, " rows"]) -> bool:
+        """Whether any element may depend, through an earlier step, on the input listed for it."""
+        var, loop, _ = elements
         before = self._editor.flow.before([var]) & self.drawn
         if loop is None or before.isdisjoint(c.entering for c in loop.carries):
             return False
@@ -97,10 +90,14 @@ class Dependence:
                 np.minimum.at(first_read, read.col, read.row // inner.size)
         return bool((first_read[inputs] < elements.steps).any())
 
-    def needs(self, pairs: list[tuple[Elements, Int[np.ndarray, " rows"]]]) -> Pattern:
-        """For each input, the `direct` inputs of all the elements that it is listed for."""
-        total = Pattern((self._z.size,) * 2, dtype=bool)
-        for elements, inputs in pairs:
-            found = self.direct(elements).tocoo()
-            total += Pattern((found.data, (inputs[found.row], found.col)), total.shape)
-        return total
+    def of_several(self, elements: Elements, source: Var, local: Pattern) -> Pattern:
+        """The `direct` inputs of those elements of `source` that a row of `local` lists for each."""
+        return _in_steps(elements, local) @ self.direct(Elements.all(source, elements.loop))
+
+
+def _in_steps(elements: Elements, local: Pattern) -> Pattern:
+    """The elements' rows of a pattern of one step, with the columns counted through all steps."""
+    width, steps = local.shape[1], elements.loop.length if elements.loop else 1
+    found = local[elements.within_step].tocoo()
+    columns = found.col + elements.steps[found.row] * width
+    return Pattern((found.data, (found.row, columns)), (len(elements.index), steps * width))

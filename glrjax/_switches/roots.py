@@ -5,16 +5,18 @@ other operands do not depend on that input. With all other inputs fixed, the com
 at one value of that input at most.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
-from .._graph import Constants, Node, moved
+from .._graph import Constants, Node, Pattern, moved, take_rows
 from .._inputs import DRAW, UNIFORM_DRAW
 from .chains import INVERSES
 from .dependence import Dependence, Elements
 from .editing import Editor
+from .sums import Terms, terms_of
 
 _MONOTONE = ("expm1", "logistic", "sqrt", "tanh")
 _COPIES = ("convert_element_type", "copy", "stop_gradient")
@@ -38,6 +40,7 @@ class Route(NamedTuple):
     Attributes:
         rows: Which of the elements.
         inputs: The input at the end of each route. None if no continuous input moves them.
+        needs: For each, the other inputs that it depends on, as `Dependence.direct` has them.
         rests: Whether they may stay on a value that no continuous input moves, as a floor's do.
         stalls: Whether other continuous inputs could flip the comparison where its own does not
             move it, as behind a factor of zero.
@@ -45,6 +48,7 @@ class Route(NamedTuple):
 
     rows: Int[np.ndarray, " rows"]
     inputs: Int[np.ndarray, " rows"] | None
+    needs: Pattern
     links: tuple[Link, ...] = ()
     rests: bool = False
     stalls: bool = False
@@ -66,10 +70,9 @@ class Router:
         rows, depth, self._visits = np.arange(len(index)), depth + 1, self._visits + 1
         if not len(index):
             return []
-        if var not in editor.varying:
-            return [Route(rows, None, rests=True)]
-        if var in editor.draws:
-            return [Route(rows, index)]
+        if var in editor.draws or var not in editor.varying:
+            nothing, rests = Pattern((len(rows), editor.draws[0].size), dtype=bool), var not in editor.draws
+            return [Route(rows, None if rests else index, nothing, rests=rests)]
         if depth > _LONGEST or self._visits > _MOST_VISITS:
             return None
         if (node := editor.producer.get(var)) is None:
@@ -78,8 +81,8 @@ class Router:
             return self._gathered(sources, depth)
         if node.op in _COPIES and node.inputs[0].is_float:
             return self._follow(elements.operand(node.inputs[0]), depth)
-        if node.op == "cumsum" and loop is None:
-            return self._newest_term(node, elements, depth)
+        if terms := terms_of(node, self.dependence.drawn, self._known):
+            return self._last_term(terms, elements, depth)
         return self._undo(node, elements, _invertible(node), depth)
 
     def _gathered(self, sources: list[tuple[np.ndarray, Elements]], depth: int) -> list | None:
@@ -131,31 +134,48 @@ class Router:
     def _extended(self, route: Route, link: Link) -> Route | None:
         if link.other is None:
             return route._replace(links=(link, *route.links))
-        other, bends = link.other.subset(route.rows), link.op in ("max", "min")
-        # While one operand rests, the other could flip the comparison without the route's input.
-        if (route.rests or bends) and other.var in self._editor.varying:
-            return None
-        if route.inputs is not None and self.dependence.on_own(other, route.inputs):
-            return None
-        links = link._replace(other=other, drawn=other.var in self.dependence.drawn), *route.links
-        stalls = route.stalls or other.var in self._editor.varying
-        return route._replace(links=links, rests=route.rests or bends, stalls=stalls)
+        other = link.other.subset(route.rows)
+        link = link._replace(other=other, drawn=other.var in self.dependence.drawn)
+        return self._checked(route, [link], other, self.dependence.direct(other))
 
-    def _newest_term(self, node: Node, elements: Elements, depth: int) -> list[Route] | None:
-        """A running sum is the sum before it, plus a term whose input no other term may share."""
-        (terms,) = node.inputs
-        uses = self.dependence.direct(Elements.all(terms, None)).sum(axis=0)
-        routes = self._follow(elements.operand(terms), depth)
-        if not routes or any(r.inputs is None or r.rests or uses[r.inputs].max() > 1 for r in routes):
+    def _checked(self, route: Route, links: list[Link], rest: Elements, needs: Pattern) -> Route | None:
+        """The route through an operation that also reads `rest`, unless that rules it out."""
+        varies, rests = rest.var in self._editor.varying, route.rests or links[0].op in ("max", "min")
+        # While one operand rests, the other could flip the comparison without the route's input.
+        if rests and varies:
             return None
-        before = self._editor.emit((), lambda total, term: total - term, elements.var, terms)
-        return [
-            route._replace(
-                links=(Link("add", 0, Elements(before, None, elements.index[route.rows])), *route.links),
-                stalls=True,
-            )
-            for route in routes
-        ]
+        if route.inputs is not None and (
+            needs[np.arange(len(route.rows)), route.inputs].any()
+            or self.dependence.carries(rest, route.inputs)
+        ):
+            return None
+        needs, stalls = route.needs + needs, route.stalls or varies
+        return Route(route.rows, route.inputs, needs, (*links, *route.links), rests, stalls)
+
+    def _last_term(self, terms: Terms, elements: Elements, depth: int) -> list[Route] | None:
+        """A sum is its last term plus the rest."""
+        (var, loop, _), source, last = elements, terms.source, terms.last
+        chosen = terms.positions[last].reshape(var.shape)
+        own = elements.traced_to(source, chosen)
+        if not terms.present[last].all() or not (found := self._follow(own, depth)):
+            return None
+        emit = functools.partial(self._editor.emit, (loop,) if loop else ())
+        term, scaled = emit(lambda x: take_rows(x.ravel(), chosen), source), []
+        if terms.factors and terms.factor_positions is not None:
+            places = terms.factor_positions[last].reshape(var.shape)
+            scaled = [("mul", elements.traced_to(terms.factors, places))]
+            term = emit(lambda x, factors: x * take_rows(factors.ravel(), places), term, terms.factors)
+        steps = [("add", elements._replace(var=emit(lambda total, x: total - x, var, term))), *scaled]
+
+        present = terms.present.copy()
+        present[last] = False
+        entries = np.ones(present.sum(), bool), (np.nonzero(present)[0], terms.positions[present])
+        needs = self.dependence.of_several(elements, source, Pattern(entries, (var.size, source.size)))
+        routes = []
+        for route in found:
+            links = [Link(op, 0, other.subset(route.rows)) for op, other in steps]
+            routes.append(self._checked(route, links, own.subset(route.rows), needs[route.rows]))
+        return None if any(route is None for route in routes) else routes
 
 
 def _invertible(node: Node) -> list[int]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
+from scipy import sparse
 
 from .._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pruned, take
 from .dependence import Elements
@@ -46,13 +47,13 @@ class Solvable:
         exact: Whether a run's `jumps` are those at the roots, whatever the run's own inputs.
     """
 
-    def __init__(self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list, needs: Pattern):
+    def __init__(self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list):
         self._program, self._name = program, name
         self._numbers, self.routes = [n for n, _ in routes], [route for _, route in routes]
         self._tail = tail = find_tail(editor, tests)
         (result,) = editor.graph.outputs
         total = tail.inputs[0] if tail else result
-        self.exact = is_additive(editor, tests, total) and (not tail or _apart(editor, tests, self.routes, needs))
+        self.exact = is_additive(editor, tests, total) and (not tail or _apart(editor, tests, self.routes))
         self._others = [[k.other and _outside(k.other) for k in r.links] for r in self.routes]
 
         flags = [editor.lift(editor.emit(loops, _either_nan, *n.inputs), n, loops) for n, loops in tests]
@@ -76,14 +77,12 @@ class Solvable:
                 own = router.routes(node, Elements.all(node.outputs[0], loops[0] if loops else None))
                 if own is None or len(routes := routes + [(number, r) for r in own]) > _MOST_ROUTES:
                     return None
-            pairs = [(k.other, r.inputs) for _, r in routes for k in r.links if k.other is not None]
-            needs = router.dependence.needs(pairs)
         except TooDense:
             return None
         # Two comparisons on one surface are told apart only if they are solved for one input.
-        if not routes or needs.multiply(needs.T).sum():
+        if not routes or _mutual([route for _, route in routes]):
             return None
-        return Solvable(program, name, editor, tests, routes, needs)
+        return Solvable(program, name, editor, tests, routes)
 
     def run(self, *arguments: PyTree, uniforms: Array) -> Run:
         def linearized(changes: list[Array]) -> tuple[Array, tuple]:
@@ -130,12 +129,20 @@ def _through(tail: Graph, inputs: list[Array], true: Array, slope: Array) -> Arr
     return jnp.where(true, -1, 1) * (tail(other, *rest)[0] - tail(total, *rest)[0])
 
 
-def _apart(editor: Editor, tests: list[Test], routes: list[Route], needs: Pattern) -> bool:
+def _mutual(routes: list[Route]) -> bool:
+    """Whether two routes each depend on the other's input."""
+    needs = sparse.vstack([route.needs for route in routes]).tocoo()
+    inputs = np.concatenate([np.asarray(route.inputs) for route in routes])
+    edges = Pattern((needs.data, (inputs[needs.row], needs.col)), (needs.shape[1],) * 2)
+    return bool(edges.multiply(edges.T).sum())
+
+
+def _apart(editor: Editor, tests: list[Test], routes: list[Route]) -> bool:
     """Whether each route's input reaches the result through that one comparison alone."""
     inputs, seeds = np.concatenate([route.inputs for route in routes]), {n.outputs[0] for n, _ in tests}
     bypassing = editor.flow.after(editor.draws, through=lambda var: var not in seeds)
-    shared = len(np.unique(inputs)) < len(inputs) or needs.sum(axis=0)[inputs].any()
-    carried = any(loops or node.op == "cumsum" for node, loops in editor.nodes)
+    shared = len(np.unique(inputs)) < len(inputs) or any(r.needs[:, inputs].sum() for r in routes)
+    carried = any(loops for _, loops in editor.nodes)
     return not (shared or bypassing & {*editor.graph.outputs} or carried)
 
 
