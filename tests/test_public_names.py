@@ -18,8 +18,8 @@ SIGNATURES = {
     "cvar": f"fn, inputs=None, *, level, {OPTIONS}",
     "distortion_risk": f"fn, inputs=None, *, distortion, {OPTIONS}",
     "conditional_expectation": f"fn, inputs=None, *, given, at, {OPTIONS}",
-    "glr_grad": "fn, inputs=None, **options",
-    "glr_value_and_grad": "fn, inputs=None, **options",
+    "glr_grad": "fn, inputs=None, *, has_aux=False, **options",
+    "glr_value_and_grad": "fn, inputs=None, *, has_aux=False, **options",
     "track_quantile": f"fn, inputs=None, *, level, {OPTIONS}",
     "minimize": "objective, theta, key, *, optimizer=None, steps=1000, project=None, "
     "constraints=(), progress=None",
@@ -58,7 +58,7 @@ SIGNATURES = {
     "FrankCopula": "theta, dim=2",
 }
 MEMBERS = {
-    "Statistic": "estimate estimate_grad estimate_hessian",
+    "Statistic": "estimate estimate_grad estimate_hessian map",
     "Estimate": "value stderr n_samples degrees_of_freedom interval rows",
     "Solution": "theta objective constraints history unmet interrupted",
     "Report": "ok problems switches methods",

@@ -8,6 +8,7 @@ from .distortion import distortion_risk
 from .distribution import Distribution, cdf, conditional_expectation, density
 from .expectation import Expectation, expectation, glr_grad, glr_value_and_grad
 from .identity import Identified, identify
+from .mapped import Mapped
 from .moments import Settings, pilot_draws
 from .options import DEFAULT_SAMPLES, count
 from .risk import CVaR, Quantile, cvar, quantile
@@ -20,6 +21,7 @@ __all__ = [
     "Distribution",
     "Expectation",
     "Identified",
+    "Mapped",
     "Quantile",
     "Request",
     "Settings",

@@ -113,6 +113,9 @@ class ConditionalExpectation(Statistic):
     def _functions(self) -> list[Function]:
         return [self.fn, self.given]
 
+    def _shaped_like(self, result: PyTree) -> PyTree:
+        return result
+
     def _shapes(self, binding: Binding) -> PyTree:
         return binding.shapes("fn", binding.bind(self.fn))
 

@@ -1,16 +1,20 @@
 """Expectations, and their gradients as plain functions."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._average import Noisy
 from .._methods import AbstractMethod, Model, Wrt, flatten
 from .._samplers import AbstractSampler
+from .arguments import partition
 from .binding import Binding, unless_nan
 from .calling import call
 from .computing import Request
@@ -25,6 +29,9 @@ class Expectation(Statistic):
 
     def _definition(self, result: PyTree) -> PyTree:
         return self.phi and jax.tree.map(jnp.asarray, self.phi(result))
+
+    def _shaped_like(self, result: PyTree) -> PyTree:
+        return result if self.phi is None else self._definition(result)
 
     def _shapes(self, binding: Binding) -> PyTree:
         g, phi = binding.bind(self.fn), self.phi
@@ -105,19 +112,68 @@ def _value_and_gradient(stat: Statistic, theta: PyTree, key: PRNGKeyArray, *args
     return tuple(call(stat, Request(((), ("theta",)), False), theta, key, args))
 
 
+def _pair(returned: Any) -> tuple:
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(
+            f"With has_aux=True fn must return a pair (result, aux), but returned {returned!r}."
+        )
+    return tuple(returned)
+
+
+def _result(fn: Callable, *arguments: Any) -> PyTree:
+    return _pair(fn(*arguments))[0]
+
+
+def _finite_parts(fn: Callable, *arguments: Any) -> PyTree:
+    """fn's numbers, each as its finite part and whether it is +inf or -inf. A NaN is both."""
+
+    def parts(leaf: Any) -> Array:
+        x = jnp.asarray(leaf, float)
+        return jnp.stack([jnp.where(jnp.isfinite(x), x, 0), ~(x < jnp.inf), ~(x > -jnp.inf)])
+
+    # The result is kept, so that a simulator makes the same draws as it does for the gradient.
+    return jax.tree.map(parts, _pair(fn(*arguments)))
+
+
+@jax.jit
+def _joined(parts: Array) -> Array:
+    return parts[0] + jnp.where(parts[1] > 0, jnp.inf, 0) - jnp.where(parts[2] > 0, jnp.inf, 0)
+
+
+def _with_aux(
+    both: bool, stat: Statistic, aux: Statistic, theta: PyTree, key: PRNGKeyArray, *args: Any
+) -> tuple:
+    found = (_value_and_gradient if both else _gradient)(stat, theta, key, *args)
+    floats, rest = partition(theta)
+    parts = aux(rest(jax.lax.stop_gradient(floats)), jax.random.clone(key), *args)[1]
+    mean = jax.tree.map(_joined, parts)
+    return ((found[0], mean), found[1]) if both else (found, mean)
+
+
+def _transformed(both: bool, fn: Callable, inputs: Any, has_aux: bool, options: dict) -> Callable:
+    stat = expectation(fn, inputs, **options)
+    if not has_aux:
+        return Partial(_value_and_gradient if both else _gradient, stat)
+    # Aux has a statistic of its own, a plain average, so no estimator ever reads it.
+    aux = expectation(Partial(_finite_parts, fn), inputs, **options | {"phi": None, "method": None})
+    stat = dataclasses.replace(stat, fn=Partial(_result, fn))
+    return Partial(functools.partial(_with_aux, both), stat, aux)
+
+
 def glr_grad(
-    fn: Callable[..., PyTree], inputs: Any = None, **options: Any
+    fn: Callable[..., PyTree], inputs: Any = None, *, has_aux: bool = False, **options: Any
 ) -> Callable[..., PyTree]:
     """Like `jax.grad`, for the mean of a simulation that may jump.
 
     Args:
         fn: One run of the simulation, `fn(theta, x, *args)`.
         inputs: What x is: by default a fresh random key.
+        has_aux: Whether fn returns a pair `(result, aux)`. Aux is averaged, and not differentiated.
         **options: Those of `expectation`.
 
     Returns:
         A function `(theta, key, *args) -> gradient`. The gradient is shaped like theta, with None
-        for the leaves that are not floating.
+        for the leaves that are not floating. With `has_aux` it gives `(gradient, mean of aux)`.
 
     Raises:
         ModelError: When that function is called, if the model cannot be differentiated.
@@ -127,21 +183,23 @@ def glr_grad(
         >>> round(float(grad(0.0, jax.random.key(0))), 3)
         -0.399
     """
-    return jax.tree_util.Partial(_gradient, expectation(fn, inputs, **options))
+    return _transformed(False, fn, inputs, has_aux, options)
 
 
 def glr_value_and_grad(
-    fn: Callable[..., PyTree], inputs: Any = None, **options: Any
+    fn: Callable[..., PyTree], inputs: Any = None, *, has_aux: bool = False, **options: Any
 ) -> Callable[..., tuple]:
     """Like `jax.value_and_grad`, for the mean of a simulation that may jump.
 
     Args:
         fn: One run of the simulation, `fn(theta, x, *args)`.
         inputs: What x is: by default a fresh random key.
+        has_aux: Whether fn returns a pair `(result, aux)`. Aux is averaged, and not differentiated.
         **options: Those of `expectation`.
 
     Returns:
         A function `(theta, key, *args) -> (value, gradient)`. Both come from the same draws.
+        With `has_aux` it gives `((value, mean of aux), gradient)`.
 
     Raises:
         ModelError: When that function is called, if the model cannot be differentiated.
@@ -151,4 +209,4 @@ def glr_value_and_grad(
         >>> [round(float(x), 1) for x in both(3.0, jax.random.key(0))]
         [9.0, 6.0]
     """
-    return jax.tree_util.Partial(_value_and_gradient, expectation(fn, inputs, **options))
+    return _transformed(True, fn, inputs, has_aux, options)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._average import Noisy
@@ -45,6 +46,10 @@ class Quantity(eqx.Module):
     def _definition(self, result: PyTree) -> PyTree:
         """Whatever else the statistic depends on, evaluated at the `result` of fn in one run."""
         return None
+
+    def _shaped_like(self, result: PyTree) -> PyTree:
+        """Arrays shaped like the value at one point, given the `result` of fn in one run."""
+        return jnp.zeros(())
 
     @abc.abstractmethod
     def _shapes(self, binding: Binding) -> PyTree:

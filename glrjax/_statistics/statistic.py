@@ -1,12 +1,15 @@
 """What every statistic offers."""
 
+from collections.abc import Callable
 from typing import Any
 
+from jax.tree_util import Partial
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._average import Estimate
 from .calling import call
 from .computing import Request
+from .mapped import Mapped, composed, shared_fields
 from .quantity import Quantity
 
 
@@ -47,3 +50,37 @@ class Statistic(Quantity):
     def estimate_hessian(self, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Estimate:
         """The second derivative in theta with its standard error, shaped as by `jax.hessian`."""
         return call(self, Request((("theta", "theta"),), True), theta, key, args)[0]
+
+    def map(self, f: Callable[[PyTree], PyTree]) -> "Statistic":
+        """The statistic `f(value)`, such as a ratio of two means, with error bars of its own.
+
+        The bias of order 1 / n_samples that f's curvature brings is taken out. For a sum of squares
+        of means none is left, in the value or its derivatives, so it can come out below zero.
+
+        Args:
+            f: A continuous JAX function of the whole value, with the axes of any `at` or `level`.
+                It may return an array or a pytree.
+
+        Returns:
+            A `Statistic` that is differentiable in theta only. Where f divides by a number that
+            cannot be told from zero, it warns and its standard error is infinite.
+
+        Raises:
+            ModelError: When it is called, if f jumps.
+
+        Examples:
+            >>> moments = glr.expectation(lambda t, z: (t * z, (t * z) ** 2), glr.Normal())
+            >>> deviation = moments.map(lambda m: jnp.sqrt(m[1] - m[0] ** 2))
+            >>> round(float(deviation.estimate(2.0, jax.random.key(0)).value), 2)
+            2.0
+        """
+        if not callable(f):
+            raise TypeError(f"f must be a function of the statistic's value, but is {f!r}.")
+        inner = self._with(n_samples=max(self.options.n_samples, 2))  # One run shows no bias.
+        if isinstance(inner, Mapped):
+            inner, f = inner.unmapped, Partial(composed, f, inner.f)
+        return MappedStatistic(**shared_fields(inner), point=None, inner=inner, f=f)
+
+
+class MappedStatistic(Mapped, Statistic):
+    """What `Statistic.map` returns."""
