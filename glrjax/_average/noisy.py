@@ -26,6 +26,11 @@ class Noisy(NamedTuple):
         unbiasing = jnp.sqrt(groups / jnp.maximum(groups - 1, 1)).astype(sums.dtype)
         return Noisy((centre + shift)[0], (offsets - counts * shift) * (unbiasing / total))
 
+    @staticmethod
+    def of_runs(values: Float[Array, "runs *shape"]) -> "Noisy":
+        mean = values.mean(axis=0)
+        return Noisy(mean, (values - mean[None]) / len(values))
+
     @property
     def spread(self) -> Float[Array, "*shape"]:
         size = jnp.max(jnp.abs(self.deviations), axis=0)

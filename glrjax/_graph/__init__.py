@@ -33,6 +33,7 @@ from .sparsity import Pattern, TooDense, components, dependence_pattern, jacobia
 from .splicing import is_splicing, splice, splicing
 from .threads import jit_in_pieces, runs_in_pieces, shared_sum
 from .tracing import emit, to_graph, trace, where_leading
+from .trials import has_own_derivative, needs_host, tame, work_for_each
 
 __all__ = [
     "Block",
@@ -63,6 +64,7 @@ __all__ = [
     "fingerprint",
     "folded",
     "guard",
+    "has_own_derivative",
     "in_jax",
     "is_key",
     "is_splicing",
@@ -71,6 +73,7 @@ __all__ = [
     "keep",
     "kept_axes",
     "moved",
+    "needs_host",
     "neighbours",
     "primitives",
     "primitives_in",
@@ -86,6 +89,8 @@ __all__ = [
     "table",
     "take",
     "take_rows",
+    "tame",
+    "work_for_each",
     "to_graph",
     "trace",
     "user_line",

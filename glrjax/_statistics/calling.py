@@ -92,7 +92,7 @@ def drive(
     identified = identify(static, (request, finished), variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants))
-        compared = compare_once(identified, variables, constants)
+        compared = compare_once(identified, request, settings.caps, variables, constants)
     threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
 
     def run(settings: Settings) -> tuple[list, dict]:
@@ -101,7 +101,6 @@ def drive(
             results, tally = _in_pieces(fixed, variables, constants)
         else:
             results, tally = _whole(*fixed, variables, constants)
-        compared()
         counts = np.asarray(tally.counts)
         return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
 
@@ -121,6 +120,7 @@ def drive(
             settings = Settings(raised_caps(identified, settings.caps, variables, constants))
         else:
             report(faults)
+            compared(results, finished, lambda r, c: drive(static, r, finished, variables, c)[0])
             return results, settings
 
 

@@ -92,6 +92,14 @@ class Distribution(Statistic):
     def _definition(self, result: PyTree) -> PyTree:
         return jnp.asarray(self.order)
 
+    @property
+    def _plain_wrt(self) -> Wrt:
+        return ("at",) * self.order
+
+    def _from_runs(self, results: PyTree) -> Noisy:
+        at = jnp.reshape(jnp.asarray(self.point), (1, -1, 1))
+        return Noisy.of_runs((flatten(results)[:, None, None] <= at).astype(float))
+
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR
 

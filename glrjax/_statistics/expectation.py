@@ -33,6 +33,9 @@ class Expectation(Statistic):
     def _shaped_like(self, result: PyTree) -> PyTree:
         return result if self.phi is None else self._definition(result)
 
+    def _from_runs(self, results: PyTree) -> Noisy:
+        return Noisy.of_runs(jax.vmap(lambda y: flatten(self._shaped_like(y))[None])(results))
+
     def _shapes(self, binding: Binding) -> PyTree:
         g, phi = binding.bind(self.fn), self.phi
         return (

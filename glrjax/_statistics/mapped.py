@@ -68,6 +68,13 @@ class Mapped(Quantity):
         shapes = self.unmapped._shapes(binding)
         return binding.shapes("f", lambda params, x: self.f(self._on_grid(shapes)))
 
+    def _from_runs(self, results: PyTree) -> Noisy | None:
+        inner = self.unmapped
+        if inner._plain_wrt or (mean := inner._from_runs(results)) is None:
+            return None
+        shapes = jax.eval_shape(inner._shaped_like, jax.tree.map(lambda x: x[0], results))
+        return _debiased(functools.partial(self._of_flat, shapes), [mean])
+
     def _on_grid(self, shapes: PyTree) -> PyTree:
         """Zeros shaped like the inner value, which has these shapes at one point."""
         grid = () if self.inner.point is None else self.inner.point.shape

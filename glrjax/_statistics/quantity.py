@@ -51,6 +51,15 @@ class Quantity(eqx.Module):
         """Arrays shaped like the value at one point, given the `result` of fn in one run."""
         return jnp.zeros(())
 
+    @property
+    def _plain_wrt(self) -> Wrt:
+        """The derivative of `_from_runs` that is this statistic."""
+        return ()
+
+    def _from_runs(self, results: PyTree) -> Noisy | None:
+        """The textbook's estimate from independent results of fn, each run a group, if any."""
+        return None
+
     @abc.abstractmethod
     def _shapes(self, binding: Binding) -> PyTree:
         """The shapes of the result at one point."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .._average import MOST_RANKED, Noisy, lift
 from .._errors import Fault, ModelError
 from .._inputs import smooth
-from .._methods import AbstractMethod, Model, Wrt
+from .._methods import AbstractMethod, Model, Wrt, flatten
 from .._samplers import AbstractSampler
 from .binding import Binding
 from .distribution import SCALAR, Level, below, derivative_below, is_discrete, points
@@ -131,12 +131,28 @@ def _check_levels(moments: Moments, levels: Array) -> None:
     moments.flag(Fault(few, "warning"), jnp.any(beyond < 4.999))
 
 
+def _plain_tail(results: PyTree, levels: Any) -> tuple[Array, Array, Array, Array]:
+    """The runs as a column. As rows, the levels, their quantiles, and one over the density there,
+    which is NaN where few runs lie beyond."""
+    y, levels = flatten(results), jnp.reshape(levels, (1, -1))
+    beyond = len(y) * jnp.minimum(levels, 1 - levels)
+    reach = 3 * jnp.sqrt(beyond)
+    ranks = jnp.ceil(len(y) * levels + jnp.array([[-1], [0], [1]]) * reach).astype(int)
+    low, q, high = jnp.sort(y)[ranks - 1][:, None]
+    sparsity = jnp.where(beyond < 16, jnp.nan, (high - low) * len(y) / (2 * reach))
+    return y[:, None], levels, q, sparsity
+
+
 def _outer(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :]
 
 
 class Quantile(Statistic):
     _reads_errors: ClassVar[bool] = True
+
+    def _from_runs(self, results: PyTree) -> Noisy:
+        y, levels, q, sparsity = _plain_tail(results, self.point)
+        return Noisy(q.T, ((levels - (y <= q)) * sparsity / len(y))[..., None])
 
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR
@@ -189,6 +205,10 @@ class Quantile(Statistic):
 
 class CVaR(Statistic):
     """q + E[max(Y - q, 0)] / (1 - level), which is least at the quantile q, so flat in q there."""
+
+    def _from_runs(self, results: PyTree) -> Noisy:
+        y, levels, q, sparsity = _plain_tail(results, self.point)
+        return Noisy.of_runs((q + jnp.maximum(y - q, 0 * sparsity) / (1 - levels))[..., None])
 
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR

@@ -105,7 +105,11 @@ def scaled(t, z):
         (glr.quantile(scaled, glr.Normal(), level=[0.25, 0.75]), jnp.diff, 1.348980),
         (glr.cvar(scaled, glr.Uniform(), level=0.9), jnp.square, 2 * 0.95**2),
         (glr.distortion_risk(scaled, glr.Uniform(), distortion=jnp.sqrt), jnp.square, 8 / 9),
-        (glr.conditional_expectation(lambda t, z: z, glr.Normal(), given=scaled, at=1), jnp.log, -1),
+        (
+            glr.conditional_expectation(lambda t, z: z, glr.Normal(), given=scaled, at=1),
+            jnp.log,
+            -1,
+        ),
     ],
 )
 def test_every_kind_of_statistic(stat, f, truth):
