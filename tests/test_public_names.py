@@ -60,7 +60,7 @@ SIGNATURES = {
 MEMBERS = {
     "Statistic": "estimate estimate_grad estimate_hessian map",
     "Estimate": "value stderr n_samples degrees_of_freedom interval rows",
-    "Solution": "theta objective constraints history unmet interrupted",
+    "Solution": "theta objective constraints history unmet interrupted converged advice",
     "Report": "ok problems switches methods",
     "AbstractDistribution": "icdf cdf log_prob",
     "ModelError": "step theta",

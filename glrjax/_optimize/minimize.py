@@ -1,9 +1,10 @@
 """Stochastic minimization of a statistic, under constraints."""
 
+import itertools
 import sys
 import time
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._average import Estimate, progress_bar
 from .._errors import ModelError
 from .._records import closed
-from .._statistics import Statistic, caps_raised, checked_key, count, partition, typed_key
+from .._statistics import Statistic, caps_raised, checked_key, count, lenient, partition, typed_key
+from .convergence import doubts, unmet_and_slack
 from .optimizers import adapted, default_optimizer
 from .sources import Function, fresh_estimate, source
 from .stepping import CHUNK, Problem, Progress, run_chunk
@@ -25,10 +28,7 @@ from .trees import squared_norm
 _CHUNK_SECONDS = 0.1  # Calls grow fourfold while they take less, so Ctrl-C acts within a second.
 _BAR_DELAY = 5  # Seconds before a progress bar appears unasked.
 
-# A constraint is unmet if it is above zero by this many standard errors, plus what it would gain
-# from a move of this share of the norm of theta.
-_UNMET_ERRORS, _UNMET_MOVE = 3, 1e-3
-
+_UNMET_REMEDY = "Take more steps, start from a feasible theta, or check that it can be met."
 _BAD_UPDATE = "the optimizer's update is not finite. Lower its learning rate."
 
 
@@ -51,11 +51,12 @@ class Solution(eqx.Module):
         history: The `objective`, `constraints`, `gradient_norm` and `theta` at each step.
         unmet: The positions of the constraints that are above zero by more than the noise.
         interrupted: Whether Ctrl-C cut the run short.
+        advice: Why the run has not converged, and what to change. It is empty if it has.
 
     Examples:
         >>> found = glr.minimize(lambda t, key: (t - 3) ** 2, 0.0, jax.random.key(0), steps=200)
-        >>> round(float(found.theta), 1), found.history.objective.shape, found.unmet
-        (3.0, (200,), ())
+        >>> round(float(found.theta), 1), found.history.objective.shape, found.converged
+        (3.0, (200,), True)
     """
 
     theta: PyTree
@@ -64,11 +65,18 @@ class Solution(eqx.Module):
     history: History
     unmet: tuple[int, ...] = eqx.field(static=True)
     interrupted: bool = eqx.field(static=True)
+    advice: str = eqx.field(static=True, default="")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the constraints are met, and the mean gradient over the last half of the steps
+        is within its noise of zero, but for what the bounds and the constraints take up."""
+        return not self.advice
 
     def __repr__(self) -> str:
-        steps = f"{len(self.history.objective):,} steps" + ", interrupted" * self.interrupted
+        verdict = "converged" if self.converged else f"NOT converged: {self.advice}"
         lines = [
-            f"Solution after {steps}",
+            f"Solution after {len(self.history.objective):,} steps, {verdict}",
             f"theta: {_show(self.theta)}",
             f"objective: {self.objective}",
         ]
@@ -153,15 +161,19 @@ def minimize(
     final, *limits = (
         fresh_estimate(fn, theta, jax.random.clone(final_key)) for fn in (objective, *constraints)
     )
-    unmet = _unmet(limits, values[:, 1:], slopes[:, 1:], state.average)
+    norm = float(squared_norm(state.average)) ** 0.5
+    unmet, slack = unmet_and_slack(limits, values[:, 1:], slopes[:, 1:], norm)
     for index in unmet:
         warnings.warn(
-            f"Constraint {index} is unmet: it ends at {limits[index]}, above zero. Take more "
-            "steps, start from a feasible theta, or check that it can be met.",
+            f"Constraint {index} is unmet: it ends at {limits[index]}, above zero. {_UNMET_REMEDY}",
             RuntimeWarning,
             stacklevel=2,
         )
-    return Solution(theta, final, tuple(limits), history, unmet, len(history.objective) < steps)
+    if interrupted := len(history.objective) < steps:
+        advice = "it was interrupted. Start again from this theta."
+    else:
+        advice = next(_doubts(problem, state, history, unmet, slack), "")
+    return Solution(theta, final, tuple(limits), history, unmet, interrupted, advice)
 
 
 def _iterate(
@@ -241,19 +253,23 @@ def _failure(problem: Problem, state: Progress, cause: str) -> ModelError:
     return error
 
 
-def _unmet(
-    limits: Sequence[Estimate], values: np.ndarray, slopes: np.ndarray, theta: PyTree
-) -> tuple[int, ...]:
-    """The positions of the constraints whose final estimates are clearly above zero."""
-    # Theta is a mean over the last half of the steps, so a binding constraint is met only to the
-    # standard error of its mean there. Successive differences give that, free of any drift.
-    seen, slopes = values[len(values) // 2 :], slopes[len(values) // 2 :]
-    noise = np.sqrt(np.sum(np.diff(seen, axis=0) ** 2, axis=0) / 2) / len(seen)
-    slack = _UNMET_MOVE * np.median(slopes, axis=0) * float(squared_norm(theta)) ** 0.5
-    return tuple(
-        index
-        for index, limit in enumerate(limits)
-        if float(limit.value)
-        > _UNMET_ERRORS * np.hypot(np.nan_to_num(float(limit.stderr), posinf=0), noise[index])
-        + slack[index]
-    )
+def _doubts(
+    problem: Problem, state: Progress, history: History, unmet: tuple, slack: tuple
+) -> Iterator[str]:
+    for index in unmet:
+        yield f"constraint {index} is unmet. {_UNMET_REMEDY}"
+    for index in slack:
+        if state.multipliers.multipliers[index] > 0:
+            yield f"constraint {index} holds theta back, though it does not bind. Take more steps."
+    with lenient():
+        theta, rebuild = ravel_pytree(problem.projected(state.average))
+
+    def project(flat: np.ndarray) -> np.ndarray:
+        with lenient():
+            return np.asarray(ravel_pytree(problem.projected(rebuild(flat)))[0])
+
+    def name(index: int) -> str:
+        rows = Estimate(state.average, state.average, 1, 0).rows()
+        return f"theta.{next(itertools.islice(rows, index, None))[0]}".replace(".[", "[").strip(".")
+
+    yield from doubts(state.evidence, np.asarray(theta), project, history.gradient_norm, name)

@@ -11,9 +11,9 @@ import optax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._average import Estimate
-from .._statistics import DEFAULT_SAMPLES, CVaR, Quantile, Statistic, find_caps
+from .._statistics import DEFAULT_SAMPLES, CVaR, Mapped, Quantile, Statistic, find_caps
 from .tracking import CVaRTracker, QuantileTracker, TrackerState
-from .trees import Scalar, dot
+from .trees import Scalar, dot, scaled
 
 Function = Callable[[PyTree, PRNGKeyArray], Scalar]
 
@@ -78,6 +78,7 @@ class _Tracked(eqx.Module):
     """A quantile or a CVaR, whose own gradient would be biased at small batches."""
 
     tracker: QuantileTracker
+    f: Callable[[Scalar], Scalar] | None  # That of `map`, which is applied to the tracked value.
 
     def init(self, theta: PyTree, key: PRNGKeyArray) -> TrackerState:
         return self.tracker.init(theta, key)
@@ -85,7 +86,12 @@ class _Tracked(eqx.Module):
     def step(
         self, state: TrackerState, floats: PyTree, rest: Callable, key: PRNGKeyArray
     ) -> tuple[Scalar, PyTree, TrackerState]:
-        return self.tracker.step(state, floats, rest, key)
+        value, grads, state = self.tracker.step(state, floats, rest, key)
+        value, slope = jax.value_and_grad(self._mapped)(value)
+        return value, scaled(slope, grads), state
+
+    def _mapped(self, value: Scalar) -> Scalar:
+        return value if self.f is None else _one_number(self.f(value))
 
     def surrogate(
         self,
@@ -99,7 +105,7 @@ class _Tracked(eqx.Module):
         # The batch's own statistic gives the curvature. Its tangent plane at `at` is replaced by
         # the tracker's.
         def batch(floats: PyTree) -> Scalar:
-            return _scalar(self.tracker.stat, floats, rest, jax.random.clone(key))
+            return self._mapped(_scalar(self.tracker.stat, floats, rest, jax.random.clone(key)))
 
         batch_value, batch_grads = jax.value_and_grad(batch)(at)
         tilt = dot(optax.tree.sub(grads, batch_grads), optax.tree.sub(floats, at))
@@ -107,7 +113,10 @@ class _Tracked(eqx.Module):
 
 
 def _scalar(fn: Function, floats: PyTree, rest: Callable, key: PRNGKeyArray) -> Scalar:
-    value = fn(rest(floats), key)
+    return _one_number(fn(rest(floats), key))
+
+
+def _one_number(value: PyTree) -> Scalar:
     if [np.size(leaf) for leaf in jax.tree.leaves(value)] != [1]:
         raise ValueError(
             "objective and each of constraints must give one scalar, but one gives shape "
@@ -119,7 +128,12 @@ def _scalar(fn: Function, floats: PyTree, rest: Callable, key: PRNGKeyArray) -> 
 def source(name: str, fn: Function) -> Source:
     if not callable(fn):
         raise TypeError(f"{name} must be a Statistic or a function of (theta, key), but is {fn!r}.")
-    return _Tracked(_TRACKERS[type(fn)](fn)) if type(fn) in _TRACKERS else _Direct(fn)
+    stat: Any = fn
+    if isinstance(fn, Mapped) and np.ndim(fn.inner.point) == 0:
+        stat = fn.unmapped
+    if type(stat) not in _TRACKERS:
+        return _Direct(fn)
+    return _Tracked(_TRACKERS[type(stat)](stat), fn.f if isinstance(fn, Mapped) else None)
 
 
 def fresh_estimate(fn: Function, theta: PyTree, key: PRNGKeyArray) -> Estimate:

@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .constraints import Checkpoint, Multipliers
+from .convergence import Evidence
 from .optimizers import holds, theta_size, with_last_gradient
 from .sources import Source
 from .trees import Scalar, squared_norm, weighted_sum
@@ -29,6 +30,7 @@ class Progress(NamedTuple):
     sources: list
     multipliers: Multipliers
     checkpoint: Checkpoint
+    evidence: Evidence
     stuck: Bool[Array, ""]  # Whether the step from here gave something that is not finite.
 
 
@@ -60,6 +62,7 @@ class Problem(eqx.Module):
             sources=[s.init(self.rest(floats), jax.random.clone(key)) for s in self.sources],
             multipliers=Multipliers.start(constraints),
             checkpoint=Checkpoint.start(floats, constraints),
+            evidence=Evidence.start(optax.tree.size(floats)),
             stuck=jnp.asarray(False),
         )
 
@@ -113,6 +116,9 @@ class Problem(eqx.Module):
             sources=list(states),
             multipliers=multipliers,
             checkpoint=checkpoint,
+            evidence=now.evidence.updated(
+                total, optax.tree.sub(theta, now.theta), now.step, self.average_from
+            ),
         )
 
         # A failed step changes nothing, so that it can be taken again to find the cause.

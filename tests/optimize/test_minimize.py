@@ -32,6 +32,7 @@ def test_portfolios(name: str, batch: int) -> None:
         )
         exact = portfolio.exact(np.asarray(found.theta), factor)
         assert exact < 1.01 * portfolio.least(factor)
+        assert found.converged, found
         assert abs(found.objective.value - exact) < 4.5 * found.objective.stderr < 0.002
     assert found.history.theta.shape == (1000, 3)
 
@@ -48,7 +49,7 @@ def test_chance_constraint() -> None:
     )
     assert found.theta.sum() == pytest.approx(2 * (2 + stats.norm.ppf(0.9**0.5)), rel=0.01)
     assert stats.norm.cdf(found.theta - 2).prod() == pytest.approx(0.9, abs=0.005)
-    assert found.unmet == ()
+    assert found.unmet == () and found.converged, found
 
 
 def total(capacity: Array, key: Array) -> Array:
@@ -64,13 +65,13 @@ def test_an_overrun_constraint_is_regained() -> None:
     found = glr.minimize(total, jnp.array([9.0, 12.0]), KEY, constraints=[shortfall])
     assert found.theta.sum() == pytest.approx(2 * stats.norm.ppf(0.9**0.5, 4, 0.1), rel=0.01)
     assert shortfall(found.theta, KEY) == pytest.approx(0, abs=0.01)
-    assert found.unmet == ()
+    assert found.unmet == () and found.converged, found
 
 
 def test_a_constraint_with_no_gradient_is_reported() -> None:
     with pytest.warns(RuntimeWarning, match="Constraint 0 is unmet"):
         found = glr.minimize(total, jnp.array([2.0, 2.0]), KEY, constraints=[shortfall])
-    assert found.unmet == (0,)
+    assert found.unmet == (0,) and not found.converged
 
 
 def test_a_distant_constraint_is_not_taken_for_a_plateau() -> None:
@@ -101,7 +102,7 @@ def test_an_impossible_constraint_is_reported() -> None:
         found = glr.minimize(
             lambda t, key: t, 1.0, KEY, steps=200, constraints=[lambda t, key: t**2 + 0.1]
         )
-    assert found.unmet == (0,)
+    assert found.unmet == (0,) and not found.converged
     assert "UNMET" in repr(found)
 
 
@@ -190,6 +191,6 @@ def test_ctrl_c_returns_the_progress(monkeypatch: pytest.MonkeyPatch) -> None:
 
     monkeypatch.setattr("tqdm.tqdm.update", interrupt)
     found = glr.minimize(glr.expectation(miss, glr.Normal(), n_samples=64), 0.0, KEY, steps=10**6)
-    assert found.interrupted
+    assert found.interrupted and not found.converged
     assert 200 < len(found.history.objective) < 400
     assert found.theta == pytest.approx(2, abs=0.5)

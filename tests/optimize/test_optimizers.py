@@ -38,6 +38,7 @@ def test_under_a_constraint(name: str) -> None:
     start = jnp.array([0.5, 0.8])
     found = glr.minimize(distance, start, KEY, optimizer=OPTIMIZERS[name], constraints=[budget])
     np.testing.assert_allclose(found.theta, 1, atol=0.02)
+    assert found.converged, found
 
 
 @pytest.mark.parametrize("start", [[0.5, 0.5], [5.0, -1.0]])
@@ -45,6 +46,7 @@ def test_lbfgs_from_either_side_of_a_constraint(start: list[float]) -> None:
     lbfgs = OPTIMIZERS["lbfgs"]
     found = glr.minimize(distance, jnp.array(start), KEY, optimizer=lbfgs, constraints=[budget])
     np.testing.assert_allclose(found.theta, 1, atol=0.02)
+    assert found.converged, found
 
 
 @pytest.mark.slow
@@ -93,6 +95,7 @@ def test_under_jaxs_strict_checks(precision: str) -> None:
         start = jnp.full(2, 0.5, jnp.float32)
         found = glr.minimize(noisy, start, jax.random.key(0), constraints=[limit])
     np.testing.assert_allclose(found.theta, 1, atol=0.02)
+    assert found.converged, found
 
 
 def test_a_state_saved_by_the_first_release_goes_on() -> None:
