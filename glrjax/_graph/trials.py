@@ -1,22 +1,20 @@
-"""Makes a function safe to try at parameters that its author never meant, and counts its work."""
+"""Makes a function safe to try at parameters that its author never meant."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from .flow import Flow
-from .graph import Block, Graph, Scan, Var, While, walk_deep
+from .graph import Graph, Var, While, walk_deep
 from .sources import in_jax
-
-_COSTLY = {"erf_inv": 16, "igamma": 256, "igammac": 256, "regularized_incomplete_beta": 256}
 
 
 def tame(graph: Graph, most_steps: int) -> bool:
-    """Have an endless loop or a failed assertion give NaN. Returns whether there could be one."""
+    """Have an endless loop or a call to the host give NaN. Returns whether there could be one."""
     nodes = [n for n in walk_deep(graph.block) if isinstance(n, While) or "callback" in n.op]
+    nodes += [n for n in walk_deep(graph.block) if not n.outputs]  # Such as a print.
     for node in nodes:
         if isinstance(node, While):
             node.apply = functools.partial(_at_most, most_steps, node)
@@ -46,26 +44,6 @@ def _at_most(most: int, loop: While, *values: Any) -> list:
         (0, start),
     )
     return [_spoiled(x, steps == most) for x in state]
-
-
-def work_for_each(graph: Graph, last_inputs: int, loop_steps: int) -> int:
-    """About the arithmetic that is repeated for each value of the graph's last inputs."""
-    varying = Flow(graph.block).after(graph.inputs[-last_inputs:])
-
-    def count(block: Block, counts: Callable[[Any], bool]) -> int:
-        total = 0
-        for node in filter(counts, block):
-            if isinstance(node, Scan):
-                total += node.length * count(node.body, bool)
-            elif isinstance(node, While):
-                total += loop_steps * count(node.test.block + node.body.block, bool)
-            else:
-                arrays = node.outputs + node.inputs * (node.op not in ("gather", "dynamic_slice"))
-                weight = 32 if node.op.startswith("random_") else _COSTLY.get(node.op, 1)
-                total += weight * max((var.size for var in arrays), default=1)
-        return total
-
-    return max(count(graph.block, lambda node: not varying.isdisjoint(node.inputs)), 1)
 
 
 def has_own_derivative(graph: Graph) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._average import Estimate
+from .._average import Estimate, rounded
 from .._methods import flatten
 
 # Gradients are averaged in blocks, since a tracker's are correlated from step to step.
@@ -113,6 +113,7 @@ def doubts(
     advice = "Take more steps, start again from this theta, or rescale parameters of unlike size."
     if excess.max() > 0:
         worst = int(np.argmax(excess / np.maximum(allowed, np.finfo(float).tiny)))
-        yield f"the gradient in {name(worst)} is still {slope[worst]:.2g} ± {error[worst]:.1g}. {advice}"
+        figure = " ± ".join(rounded(slope[worst], error[worst]))
+        yield f"the gradient in {name(worst)} is still {figure}. {advice}"
     elif np.linalg.norm((end - theta)[held]) > reach:
         yield f"theta is still moving, along or towards its bounds. {advice}"

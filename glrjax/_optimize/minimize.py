@@ -120,6 +120,7 @@ def minimize(
             serves as the fast parameters.
         steps: How many steps to take.
         project: Maps theta onto the feasible set, like `optax.projections.projection_simplex`.
+            It gets None for the leaves that are not floating.
         constraints: Like `objective`; each is to be at most zero.
         progress: Whether to show a bar. By default only on a long run in a terminal or notebook.
 

@@ -7,7 +7,7 @@ finds something are more made, at a ladder of steps, and the estimate repeated w
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -37,11 +37,8 @@ _CAUSES = (
     "`method=`, `phi=` or glr.smooth, and see which jumps glr.check finds.",
 )
 
-# From the constants, the results of the same call with error bars.
+# The same call's results, for another request and other constants.
 Rerun = Callable[[Request, list], list]
-
-_verdicts: dict[int, list[Fault]] = {}
-_latest: dict[Hashable, Reference] = {}  # A value and its gradient share one program.
 
 
 def compare_once(
@@ -49,41 +46,30 @@ def compare_once(
 ) -> Callable[[list, bool, Rerun], None]:
     """Starts to compile the reference. The result warns if the call's results disagree with it.
 
-    Each model is compared once for each method and order. Later calls only repeat the verdict.
+    It takes those results, whether theta's axis is unfolded in them, and a way to make more.
+    Each order of a statistic is compared once, and later calls only repeat the verdict.
     """
-    model, method = (identified.model, identified.rest), identified.options.method
-    names = {wrt: hash((model, method, wrt)) for wrt in request.orders}
-    due = {}
-    if not (identified.closes_over or all(name in _verdicts for name in names.values())):
-        inner = identified.call.statistic.filled(constants[0])._plain_wrt
-        for wrt, name in names.items():
-            if name not in _verdicts and identified.options.n_samples >= _LEAST_SAMPLES:
-                judged = not inner + wrt or (inner, wrt) in (((), ("theta",)), (("at",), ()))
-                if judged and not (method.biased and inner + wrt):
-                    due[wrt] = inner + wrt
-    reference = _reference(identified, caps, variables, constants) if due else None
+    options, arrays = identified.options, (variables, constants)
+    if (
+        identified.closes_over
+        or options.n_samples < _LEAST_SAMPLES
+        or min(map(len, request.orders)) > 1
+    ):
+        return lambda *_: None
+    make = functools.partial(Reference, identified, caps, *arrays)
+    reference = identified.program("reference", make, *arrays)
 
     def compare(results: list, unfolded: bool, rerun: Rerun) -> None:
-        for index, wrt in enumerate(request.orders):
-            if reference and wrt in due:
+        for index, wrt in enumerate(request.orders if reference.exists else ()):
+            if wrt not in reference.verdicts:
+                reference.verdicts[wrt] = {}  # A repeated estimate is not compared in its turn.
+                judge = _Judge(reference, identified, *arrays, wrt, unfolded)
                 again = functools.partial(_again, rerun, request, constants, index)
-                judge = _Judge(reference, identified, variables, constants, due[wrt], unfolded)
-                _verdicts[names[wrt]] = []  # The repeated estimate is not compared in its turn.
                 with np.errstate(all="ignore"):
-                    found = judge.faults(results[index], again) if reference.exists else []
-                    _verdicts[names[wrt]] = [*found][:1]
-            report(dict.fromkeys(_verdicts.get(names[wrt], ()), 1))
+                    reference.verdicts[wrt] = judge.faults(results[index], again)
+            report(reference.verdicts[wrt])
 
     return compare
-
-
-def _reference(identified: Identified, caps: tuple, variables: dict, constants: list) -> Reference:
-    arrays = [(jax.typeof(x), getattr(x, "sharding", None)) for x in jax.tree.leaves(constants)]
-    name = hash((identified.model, identified.rest, caps, *arrays))
-    if (found := _latest.get(name)) is None:
-        _latest.clear()
-        found = _latest[name] = Reference(identified.call, caps, variables, constants)
-    return found
 
 
 def _again(rerun: Rerun, request: Request, constants: list, index: int) -> Estimate:
@@ -104,11 +90,18 @@ class _Judge:
         wrt: Wrt,
         unfolded: bool,
     ):
-        self._reference, self._call, self._wrt, self._unfolded = reference, call, wrt, unfolded
+        stat = call.call.statistic.filled(constants[0])
+        self._reference, self._call, self._unfolded = reference, call, unfolded
+        self._samples = int(stat._runs or stat.options.n_samples)
+        self._wrt = stat._plain_wrt + wrt
+        differenced = self._wrt == ("theta",) or (self._wrt == ("at",) and not wrt)
+        self._applies = not self._wrt or (differenced and not stat.options.method.biased)
         self._variables, self._constants = jax.tree.map(np.asarray, variables), constants
-        self._leaves = jax.tree.leaves(self._variables[wrt[0]]) if wrt else []
+        self._leaves = jax.tree.leaves(self._variables[self._wrt[0]]) if self._wrt else []
 
-    def faults(self, result: Any, again: Callable[[], Estimate]) -> Iterator[Fault]:
+    def faults(self, result: Any, again: Callable[[], Estimate]) -> dict[Fault, int]:
+        if not self._applies:
+            return {}
         generator, size = np.random.default_rng(0), sum(leaf.size for leaf in self._leaves)
         directions = [generator.uniform(0.7, 1.4, size)]
         if size > 1 and self._wrt == ("theta",):
@@ -122,8 +115,8 @@ class _Judge:
                     and not (self._wrt == ("theta",) and self._is_meant_to_differ())
                     and (wrong := self._confirmed(result := again(), rung, k)).any()
                 ):
-                    yield self._fault(result, *rung(k, 4), int(np.argmax(wrong)))
-                    return
+                    return {self._fault(result, *rung(k, 4), int(np.argmax(wrong))): 1}
+        return {}
 
     def _rung(self, direction: np.ndarray, k: int, calls: int) -> tuple[Figure, np.ndarray]:
         """The reference at one step, and the direction as rounding leaves it. Signs are kept."""
@@ -147,7 +140,7 @@ class _Judge:
         """By how much the result and the figure differ beyond what can be explained, if at all."""
         ours, our_error = self._along(result, move)
         # Our error bar may be missing, or too small because few runs came near a jump.
-        least = figure.error * math.sqrt(figure.runs / self._call.options.n_samples)
+        least = figure.error * math.sqrt(figure.runs / self._samples)
         noise = np.hypot(figure.error, np.fmax(figure.one_run, one_run))
         noise = np.hypot(noise, np.fmax(our_error, least)) * (errors + math.log10(len(ours)))
         slack = _SLACK * np.maximum(np.abs(ours), np.abs(figure.value))

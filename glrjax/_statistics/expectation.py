@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from .unseen import guarded
 
 class Expectation(Statistic):
     phi: Callable[[PyTree], PyTree] | None
+    _streams: ClassVar[bool] = True
 
     def _definition(self, result: PyTree) -> PyTree:
         return self.phi and jax.tree.map(jnp.asarray, self.phi(result))

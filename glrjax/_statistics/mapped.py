@@ -56,6 +56,10 @@ class Mapped(Quantity):
         return self.inner._points
 
     @property
+    def _streams(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner._streams
+
+    @property
     def _functions(self) -> list[Function]:
         return self.unmapped._functions
 

@@ -4,7 +4,6 @@ They share none of the draws, the batching or the switches that the estimators r
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._average import Noisy
-from .._graph import INLINED, compile_hastily, needs_host, pruned, tame, to_graph, work_for_each
+from .._graph import INLINED, NOMINAL_STEPS, compile_hastily, needs_host, pruned, tame, to_graph
+from .arguments import is_typed
 from .computing import Call, lenient
+from .identity import Identified
 
 # A call makes as many runs as this much arithmetic pays for. Fewer than the least show nothing.
 _WORK, _LEAST_RUNS, _MOST_RUNS = 2**22, 128, 2**13
 
-_USUAL_STEPS, _MOST_STEPS = 32, 1024  # Of a solver's or a sampler's loop, which has no cap.
+_MOST_STEPS = 1024  # Of a solver's or a sampler's loop, which has no cap.
 
 
 class Figure(NamedTuple):
@@ -39,21 +40,32 @@ class Figure(NamedTuple):
 
 
 class Reference:
-    """One compiled program, which estimates a statistic at three points on common keys."""
+    """One compiled program, which estimates a statistic at three points on common keys.
 
-    def __init__(self, call: Call, caps: tuple[int, ...], variables: dict, constants: list):
-        def triple(x: Any) -> np.ndarray:
-            return np.stack([np.asarray(x)] * 3)
+    Attributes:
+        exists: Whether the statistic has a plain estimate, and enough runs are affordable.
+        verdicts: For each order that has been compared, the warnings that this gave.
+    """
 
+    def __init__(self, identified: Identified, caps: tuple, variables: dict, constants: list):
+        self.exists, self.verdicts = False, {}
+        # A batch of loops goes on as long as its longest, which is about half the cap.
+        runs = int(
+            _WORK / max(identified.work, 1) / max([1, *(c / 2 / NOMINAL_STEPS for c in caps)])
+        )
+        if runs < _LEAST_RUNS:
+            return
+        runs = min(2 ** (runs.bit_length() - 1), _MOST_RUNS)
+        points = jax.tree.map(lambda x: np.stack([np.asarray(x)] * 3), variables)
         with lenient():
-            estimate = jax.jit(functools.partial(_estimates, call, caps))
-            traced = estimate.trace(jax.tree.map(triple, variables), constants, np.int32(0))
-            self.exists = traced.out_info is not None
-            self._compiled = compile_hastily(traced) if self.exists else None
+            estimate = jax.jit(functools.partial(_estimates, identified.call, caps, runs))
+            traced = estimate.trace(points, _on_host(constants), np.int32(0))
+            if traced.out_info is not None:
+                self.exists, self._compiled = True, compile_hastily(traced)
 
     def figure(self, points: dict, constants: list, step: float | None, calls: int) -> Figure:
         """The difference between the outer points over `2 * step`, or else the middle's value."""
-        assert self._compiled
+        constants = _on_host(constants)
         with lenient(), jax.debug_nans(False), jax.debug_infs(False):
             found = [self._compiled(points, constants, np.int32(seed)) for seed in range(calls)]
         eps = np.finfo(found[0].value.dtype).eps
@@ -74,13 +86,18 @@ class Reference:
         return Figure(value, np.where(unknown, np.nan, error), one_run, bend, len(own))
 
 
+def _on_host(constants: list) -> list:
+    """Compiled code insists on where its arguments lie, and these may come from any devices."""
+    return jax.tree.map(lambda x: x if is_typed(x) else np.asarray(x), constants)
+
+
 def _dominated(shares: Float[np.ndarray, "runs results"]) -> Bool[np.ndarray, " results"]:
     """Whether one run has over a sixth of the variance."""
     return 6 * np.square(shares).max(axis=0) > np.square(shares).sum(axis=0)
 
 
 def _estimates(
-    call: Call, caps: tuple[int, ...], points: dict, constants: list, seed: Array
+    call: Call, caps: tuple[int, ...], runs: int, points: dict, constants: list, seed: Array
 ) -> Noisy | None:
     """With axes (points, results) and (points, runs, results), or None if there is no such."""
 
@@ -93,21 +110,21 @@ def _estimates(
 
     key = jax.random.key(seed)
     traced = run.trace(jax.tree.map(lambda x: x[1], points), constants, key)
-    graph = pruned(to_graph(traced.jaxpr, INLINED))
-    runs = _WORK // work_for_each(graph, 1, max([*caps, 2 * _USUAL_STEPS]) // 2)
-    if runs < _LEAST_RUNS or needs_host(graph):
+    # A step may leave the model's domain, where a loop never ends or an assertion fails.
+    graph = to_graph(traced.jaxpr, INLINED)
+    risky = tame(graph, max([*(4 * cap for cap in caps), _MOST_STEPS]))
+    if needs_host(graph := pruned(graph)):
         return None
-    keys = jax.random.split(key, min(2 ** (runs.bit_length() - 1), _MOST_RUNS))
+    keys = jax.random.split(key, runs)
 
     def tamed(*arguments: Any) -> tuple:
         results = graph(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
-    # A step may leave the model's domain, where a loop never ends or an assertion fails.
-    one: Callable = tamed if tame(graph, max([*(4 * cap for cap in caps), _MOST_STEPS])) else run
-
     def estimate(variables: dict) -> Noisy | None:
-        results, broken = jax.vmap(one, (None, None, 0))(variables, constants, keys)
+        results, broken = jax.vmap(tamed if risky else run, (None, None, 0))(
+            variables, constants, keys
+        )
         found = call.plain(variables, constants)[0]._from_runs(results)
         return found and Noisy(
             jnp.where(broken.any(), jnp.nan, found.value.ravel()),
