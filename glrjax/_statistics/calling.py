@@ -130,7 +130,7 @@ def drive(
     identified = identify(static, variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants))
-        compared = compare_once(identified, variables, constants)
+        compared = compare_once(identified, request, settings.caps, variables, constants)
     threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
     ledger = ledger or Ledger(Progress() if identified.options.progress else None)
 
@@ -138,7 +138,6 @@ def drive(
         settings = settings._replace(threaded=threaded)
         program = _compiled(identified, request, finished, settings, variables, constants)
         results, tally = program(variables, constants, **({"ledger": ledger} if threaded else {}))
-        compared()
         counts = np.asarray(tally.counts)
         return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
 
@@ -158,6 +157,7 @@ def drive(
             settings = Settings(raised_caps(identified, settings.caps, variables, constants))
         else:
             report(faults)
+            compared(results, finished, lambda r, c: drive(static, r, finished, variables, c)[0])
             return results, settings
 
 

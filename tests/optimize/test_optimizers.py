@@ -1,3 +1,4 @@
+import dataclasses
 from pathlib import Path
 
 import equinox as eqx
@@ -38,6 +39,7 @@ def test_under_a_constraint(name: str) -> None:
     start = jnp.array([0.5, 0.8])
     found = glr.minimize(distance, start, KEY, optimizer=OPTIMIZERS[name], constraints=[budget])
     np.testing.assert_allclose(found.theta, 1, atol=0.02)
+    assert found.converged, found
 
 
 @pytest.mark.parametrize("start", [[0.5, 0.5], [5.0, -1.0]])
@@ -45,6 +47,7 @@ def test_lbfgs_from_either_side_of_a_constraint(start: list[float]) -> None:
     lbfgs = OPTIMIZERS["lbfgs"]
     found = glr.minimize(distance, jnp.array(start), KEY, optimizer=lbfgs, constraints=[budget])
     np.testing.assert_allclose(found.theta, 1, atol=0.02)
+    assert found.converged, found
 
 
 @pytest.mark.slow
@@ -64,6 +67,33 @@ def test_lookahead_takes_its_slow_steps() -> None:
     optimizer = optax.lookahead(optax.sgd(0.25), 2, 0.5)
     found = glr.minimize(distance, 0.0, KEY, optimizer=optimizer, steps=3)
     np.testing.assert_allclose(found.history.theta, [0, 1, 0.75])
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_sharpness_aware_steps(opaque: bool) -> None:
+    ascent = optax.chain(optax.contrib.normalize(), optax.sgd(1e-3))
+    optimizer = optax.contrib.sam(optax.sgd(0.1), ascent, opaque_mode=opaque)
+    found = glr.minimize(distance, 0.0, KEY, optimizer=optimizer, steps=200)
+    np.testing.assert_allclose(found.theta, 2, atol=0.01)
+
+
+@dataclasses.dataclass
+class Plain:
+    """It is no pytree, and cannot be hashed."""
+
+    centre: float
+
+    def __call__(self, theta: "Plain", key: Array) -> Array:
+        return (theta.centre - self.centre) ** 2
+
+
+@pytest.mark.parametrize(
+    "project",
+    [lambda t: Plain(jnp.maximum(t.centre, 0)), optax.projections.projection_non_negative],
+)
+def test_plain_dataclasses(project) -> None:
+    found = glr.minimize(Plain(-1.0), Plain(1.0), KEY, project=project, steps=100)
+    assert found.theta == Plain(0) and found.converged
 
 
 def test_an_optimizer_with_a_mask() -> None:
@@ -93,6 +123,7 @@ def test_under_jaxs_strict_checks(precision: str) -> None:
         start = jnp.full(2, 0.5, jnp.float32)
         found = glr.minimize(noisy, start, jax.random.key(0), constraints=[limit])
     np.testing.assert_allclose(found.theta, 1, atol=0.02)
+    assert found.converged, found
 
 
 def test_a_state_saved_by_the_first_release_goes_on() -> None:
