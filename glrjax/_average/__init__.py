@@ -4,7 +4,7 @@ from .estimate import Estimate, rounded
 from .linear import MOST_PER_RUN, linear_averaging
 from .noisy import Noisy, lift
 from .progress import progress_bar
-from .ranked import MOST_RANKED, Ranked
+from .ranked import MOST_RANKED, Ranked, WeightedRanks
 from .remainder import Allocation, mean_of_remainder
 from .stream import Averaging, Stream
 
@@ -17,6 +17,7 @@ __all__ = [
     "Noisy",
     "Ranked",
     "Stream",
+    "WeightedRanks",
     "lift",
     "linear_averaging",
     "mean_of_remainder",

@@ -37,6 +37,12 @@ class Noisy(NamedTuple):
         """The spread, but no less than rounding leaves."""
         return jnp.fmax(self.spread, 8 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value))
 
+    def widened(self, error: Array) -> "Noisy":
+        """With a further, independent error of this size."""
+        own = self.deviations[0]
+        wider = jnp.where(own < 0, -1, 1) * jnp.hypot(own, error)
+        return Noisy(self.value, self.deviations.at[0].set(wider))
+
     def unknown_where(self, mask: Array) -> "Noisy":
         return Noisy(self.value, jnp.where(mask[None], jnp.inf, self.deviations))
 

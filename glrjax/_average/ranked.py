@@ -16,26 +16,42 @@ MOST_RANKED = 2**30
 
 
 class Ranked:
-    """`fn` of every run of a stream."""
+    """The first result of `fn` in every run of a stream. Its second is a weight, or None."""
 
-    def __init__(self, stream: Stream, fn: Callable[[Bits], Float[Array, ""]]):
+    def __init__(self, stream: Stream, fn: Callable[[Bits], tuple[Array, Array | None]]):
         hoisted = Hoisted(fn, stream.example, runs=0)
         self._stream, size = stream, stream.batch(hoisted.footprint)
 
-        def batch(turn: Array) -> tuple[Array, Array, Array]:
+        def batch(turn: Array) -> tuple:
             number, bits, live = stream.draw(turn, size)
-            values = hoisted.on_batch(bits)
-            return number, jnp.where(live, values, jnp.inf), jnp.sum(live & jnp.isnan(values))
+            values, weights = hoisted.on_batch(bits)
+            weights = None if weights is None else jnp.where(live, weights, 0)
+            undefined = jnp.sum(live & jnp.isnan(values))
+            return number, jnp.where(live, values, jnp.inf), weights, undefined
 
-        def share(worker: Any, workers: Any) -> tuple[Array, Array, Array]:
+        def share(worker: Any, workers: Any) -> tuple:
             return jax.lax.map(batch, jnp.arange(stream.turns(size)))
 
         # As a sum for one thread, the loop is compiled with full effort.
-        self._numbers, self._values, undefined = (
+        self._numbers, self._values, self._weights, undefined = (
             shared_sum(share, 1)() if stream.threaded else share(0, 1)
         )
-        self._sorted = _from_integers(jnp.sort(_to_integers(self._values.ravel())), self._values)
+        self._sort()
         self.faults: Faults = {NOT_FINITE: stream.across_devices(undefined.sum())}
+
+    def _sort(self) -> None:
+        self._sorted = _from_integers(jnp.sort(_to_integers(self._values.ravel())), self._values)
+
+    def quantiles(self, levels: Float[Array, " k"]) -> Float[Array, " k"]:
+        return self.select(jnp.ceil(levels * self._stream.n_samples).astype(int))
+
+    def runs(self, levels: Float[Array, " k"]) -> Float[Array, " k"]:
+        """How many plain runs would put as many beyond each level."""
+        return jnp.full(levels.shape, self._stream.n_samples, float)
+
+    def surplus(self, bounds: Array, levels: Array, *, inclusive: bool) -> Float[Array, " k"]:
+        """How many more of those runs are below each bound than its level asks for."""
+        return self.count(bounds, inclusive=inclusive) - levels * self._stream.n_samples
 
     def count(self, bounds: Float[Array, " k"], *, inclusive: bool) -> Int[Array, " k"]:
         """How many runs are below each bound."""
@@ -76,6 +92,39 @@ class Ranked:
             jnp.full(ranks.shape, info.max, keys.dtype),
         )
         return _from_integers(jax.lax.fori_loop(0, info.bits, halve, ends)[1], self._sorted)
+
+
+class WeightedRanks(Ranked):
+    """Runs with importance weights. Only the tail that was sampled has a well known weight, so a
+    level above one half is counted from the top."""
+
+    def _sort(self) -> None:
+        stream, runs = self._stream, (self._values, self._weights)
+        values, weights = jax.lax.all_gather(runs, stream.axes) if stream.axes else runs
+        keys, weights = jax.lax.sort((_to_integers(values.ravel()), weights.ravel()), num_keys=1)
+        self._sorted, shares = _from_integers(keys, values), weights / stream.n_samples
+        # The probability of the first i runs, and that of the others.
+        self._first = jnp.pad(jnp.cumsum(shares), (1, 0))
+        self._others = jnp.pad(jax.lax.cumsum(shares, reverse=True), (0, 1))
+
+    def _ranks(self, levels: Array) -> Array:
+        lower = jnp.searchsorted(self._first, levels)
+        ranks = jnp.where(levels > 0.5, jnp.searchsorted(-self._others, levels - 1), lower)
+        return jnp.clip(ranks, 1, self._stream.n_samples)
+
+    def quantiles(self, levels: Float[Array, " k"]) -> Float[Array, " k"]:
+        return self._sorted[self._ranks(levels) - 1]
+
+    def runs(self, levels: Float[Array, " k"]) -> Float[Array, " k"]:
+        ranks, n = self._ranks(levels), self._stream.n_samples
+        return jnp.where(levels > 0.5, (n - ranks) / (1 - levels), ranks / levels)
+
+    def surplus(self, bounds: Array, levels: Array, *, inclusive: bool) -> Float[Array, " k"]:
+        below = jnp.searchsorted(self._sorted, bounds, side="right" if inclusive else "left")
+        share = jnp.where(
+            levels > 0.5, 1 - levels - self._others[below], self._first[below] - levels
+        )
+        return share * self.runs(levels)
 
 
 def _flip(bits: Array) -> Array:

@@ -24,6 +24,11 @@ from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
 from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
+from .rare.margins import Observed, observe
+from .rare.mixture import CENTRES, across, weighted_sample
+from .rare.scales import fitted
+from .rare.search import RUNS as SEARCH_RUNS
+from .rare.search import Climb, Margin, centres_of, climb
 from .tails import tail_index
 
 __all__ = [
@@ -59,4 +64,15 @@ __all__ = [
     "parted",
     "typical",
     "find_hidden_jumps",
+    "CENTRES",
+    "SEARCH_RUNS",
+    "Climb",
+    "Margin",
+    "Observed",
+    "across",
+    "centres_of",
+    "climb",
+    "fitted",
+    "observe",
+    "weighted_sample",
 ]

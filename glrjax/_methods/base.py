@@ -60,6 +60,7 @@ class Estimator(NamedTuple):
             before the estimator takes them for one.
         most_blur: In the same units, how far rounding may move a jump before it can be missed.
         adapted: If it can make use of the jumps' spacing, this estimator once that is known.
+        integrated: The unit vector along which the term integrates the scores out, if it does.
     """
 
     term: Term
@@ -69,6 +70,7 @@ class Estimator(NamedTuple):
     resolution: Float[Array, ""] | float = 0.0
     most_blur: float = math.inf
     adapted: "Callable[[Spacing], Estimator] | None" = None
+    integrated: Float[Array, " inputs"] | None = None
 
     def whole_term(self, sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
         """Both terms, on one run."""

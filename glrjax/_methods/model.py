@@ -173,6 +173,7 @@ class Model:
     has_counts: bool = False  # Whether the outcome makes Poisson or binomial draws from a key.
     theta_in_laws_only: bool = False  # Whether the outcome uses theta through `x` alone.
     cut_short: Callable[[Params, PyTree], Array] | None = None  # Whether a loop met its cap.
+    centres: Float[Array, "centres dim"] | None = None  # For importance sampling.
 
     def draws(self, params: Params) -> Draws:
         return Draws(self.inputs(params))

@@ -108,11 +108,7 @@ class Audit:
             # The findings are those of the grid's middle. This point may be beside another jump.
             closest = closest_at(model, self._sides, params, first(pilot, _FEW_RUNS), spacing.blur)
         share = misplacement(spacing) + jnp.minimum(4 * _confusion(estimator, closest), 1)
-        extra = share * jnp.abs(mean.value)
-        own = mean.deviations[0]
-        return Noisy(
-            mean.value, mean.deviations.at[0].set(jnp.where(own < 0, -1, 1) * jnp.hypot(own, extra))
-        )
+        return mean.widened(share * jnp.abs(mean.value))
 
     def faults(self, mean: Noisy) -> Faults:
         faults = dict(self._faults)

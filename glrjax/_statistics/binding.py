@@ -128,13 +128,16 @@ def too_many_inputs(count: int) -> ModelError:
 class Binding:
     """The functions as the methods see them: with every draw an input, and every loop capped."""
 
-    def __init__(self, plain: Plain, caps: Sequence[int], runs: int):
+    def __init__(self, plain: Plain, caps: Sequence[int], runs: int, centres: Array | None = None):
         self._plain, self._runs, self.params = plain, runs, plain.params
         sealed([value for simulator in plain.simulators for value in simulator.closed_over])
         self._lifted = lift(plain.simulators, caps)
         self._scores = self._lifted[0].size if plain.keys else 0
         if plain.declared.dim + self._scores > MOST_INPUTS:
             raise too_many_inputs(plain.declared.dim + self._scores)
+        # A loop whose cap has been raised since has other inputs than the centres were made for.
+        fits = centres is not None and centres.shape[1] == plain.declared.dim + self._scores
+        self._centres = jnp.asarray(centres) if fits else None
         self.blank = self.model(lambda params, x: jnp.zeros(1))
 
     def model(
@@ -152,6 +155,7 @@ class Binding:
                 s.needs(range(len(self.params["theta"]))) for s in simulators
             ),
             cut_short=self._cut_short if any(s.loops for s in simulators) else None,
+            centres=self._centres,
             **rest,
         )
 

@@ -22,6 +22,7 @@ from .caps import first_caps, raised_caps
 from .comparison import compare_once
 from .computing import Call, Request, compute, lenient, own_failures, shaped
 from .identity import Identified, identify
+from .importance import LEAST_SAMPLES, Importance, find_importance, with_centres
 from .moments import Settings
 from .quantity import Quantity
 
@@ -96,14 +97,17 @@ def drive(
     threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
 
     def run(settings: Settings) -> tuple[list, dict]:
-        fixed = identified, request, finished, settings._replace(threaded=threaded)
+        importance = importance_of(identified, settings.caps, variables, constants)
+        weighted, arrays = with_centres(identified, constants, importance.centres)
+        fixed = weighted, request, finished, settings._replace(threaded=threaded)
         if threaded:
-            results, tally = _in_pieces(fixed, variables, constants)
+            results, tally = _in_pieces(fixed, variables, arrays)
         else:
-            results, tally = _whole(*fixed, variables, constants)
+            results, tally = _whole(*fixed, variables, arrays)
         compared()
         counts = np.asarray(tally.counts)
-        return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
+        faults = {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
+        return results, importance.noted(faults) if request.errors else faults
 
     raised_unseen = False
     while True:
@@ -122,6 +126,15 @@ def drive(
         else:
             report(faults)
             return results, settings
+
+
+def importance_of(
+    identified: Identified, caps: tuple[int, ...], variables: dict, constants: list
+) -> Importance:
+    if identified.options.n_samples < LEAST_SAMPLES:
+        return Importance()
+    with own_failures():
+        return find_importance(identified, caps, variables, constants)
 
 
 def _tracing() -> bool:

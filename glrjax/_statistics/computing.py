@@ -115,7 +115,7 @@ def start(
     static: Call, request: Request, settings: Settings, variables: dict, constants: list
 ) -> tuple[Quantity, Binding, Moments]:
     stat, plain = static.plain(variables, constants)
-    binding = Binding(plain, settings.caps, stat.options.n_samples)
+    binding = Binding(plain, settings.caps, stat.options.n_samples, stat.importance)
     parameters = sum(leaf.size for leaf in binding.params["theta"])
     order = max(wrt.count("theta") for wrt in request.orders)
     outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stat._shapes(binding)))

@@ -19,6 +19,7 @@ from .._switches import Params
 from .binding import Binding, Function, unless_nan
 from .moments import Moments
 from .options import DEFAULT_SAMPLES, Options, or_key
+from .pilot import Pilot, Search
 from .statistic import Statistic
 from .unseen import guarded
 
@@ -53,6 +54,17 @@ def below(binding: Binding, level: Level, grid: int, weight: Level | None = None
     return binding.model(
         outcome, {"at": jnp.zeros(())}, level=level, companion=companion, grid=grid
     )
+
+
+def watched(binding: Binding, fn: Function) -> Model:
+    """The model of `y <= at` and of y itself."""
+    level = binding.scalar("fn", fn)
+
+    def outcome(params: Params, x: PyTree) -> Array:
+        y = level(params, x)
+        return jnp.stack([(y <= params["at"]).astype(y.dtype), y])
+
+    return binding.model(outcome, {"at": jnp.zeros(())})
 
 
 def is_discrete(model: Model) -> bool:
@@ -94,6 +106,15 @@ class Distribution(Statistic):
 
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR
+
+    def _may_be_rare(self, point: Any) -> bool:
+        return bool(np.isfinite(point).all())
+
+    def _watched(self, binding: Binding) -> Model:
+        return watched(binding, self.fn)
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        return pilot.of_points(points)
 
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
         model = below(binding, binding.scalar("fn", self.fn), self._points)

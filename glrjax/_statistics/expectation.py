@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
@@ -16,6 +17,7 @@ from .calling import call
 from .computing import Request
 from .moments import Moments
 from .options import DEFAULT_SAMPLES, Options, or_key
+from .pilot import Pilot, Search
 from .statistic import Statistic
 from .unseen import guarded
 
@@ -41,6 +43,15 @@ class Expectation(Statistic):
             return unless_nan(flatten(y), flatten(phi(y)))
 
         return binding.model(lambda params, x: checked(g(params, x)), g=g, phi=checked)
+
+    def _may_be_rare(self, point: Any) -> bool:
+        return self.phi is None
+
+    def _watched(self, binding: Binding) -> Model:
+        return self._model(binding)
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        return pilot.of_mean()
 
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
         model = self._model(binding)

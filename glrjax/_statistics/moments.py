@@ -17,6 +17,7 @@ from .._average import (
     Noisy,
     Ranked,
     Stream,
+    WeightedRanks,
     linear_averaging,
     mean_of_remainder,
 )
@@ -32,8 +33,11 @@ from .._methods import (
     Spacing,
     Term,
     Wrt,
+    across,
     first,
+    over,
     typical,
+    weighted_sample,
 )
 from .._samplers import MonteCarlo
 from .._switches import Params
@@ -122,7 +126,15 @@ class Moments:
     def rank(self, model: Model) -> Ranked:
         """The model's `level` in every run."""
         level = functools.partial(model.level or model.outcome, model.params)
-        ranked = Ranked(self.stream, lambda bits: level(model.draw(model.params, Sample.of(bits))))
+
+        def run(bits: Array) -> tuple[Array, Array | None]:
+            centres = model.centres
+            sample, weight = (
+                (Sample.of(bits), None) if centres is None else weighted_sample(centres, bits)
+            )
+            return level(model.draw(model.params, sample)), weight
+
+        ranked = (Ranked if model.centres is None else WeightedRanks)(self.stream, run)
         self.faults = merge(self.faults, self._final(ranked.faults))
         return ranked
 
@@ -184,16 +196,16 @@ class Moments:
         directions = [typical(model.params, name) for name in wrt]
         # On a grid, a loop that could stop early would make each point draw its own uniforms.
         stop = None if last or model.grid > 1 else occurred(merge(faults), "retry")
+        usual = 0.0 if wrt or model.centres is None else _usual(model, params, pilot)
 
         def averaging(term: Term, stream: Stream, most_per_run: int = MOST_PER_RUN) -> Averaging:
-            def of_bits(bits: Array, directions: Sequence) -> tuple[Array, Faults]:
-                return term(Sample.of(bits), directions)
-
+            of_bits = on_bits(term, estimator, model, usual)
             return linear_averaging(
                 stream, of_bits, directions, _backwards(model, wrt), model.grid, stop, most_per_run
             )
 
         mean, more = self._averaged(estimator, averaging)
+        mean = mean._replace(value=mean.value + usual)
         if audit:
             mean = audit.widened(mean, estimator, params, pilot)
         return mean, merge(faults, more)
@@ -231,6 +243,25 @@ class Moments:
             return fault.final
 
         return {final(fault): count for fault, count in faults.items()}
+
+
+def _usual(model: Model, params: Params, pilot: Sample) -> Array:
+    """What most runs give. Unless it is taken off, the weights' noise would drown 1 - 1e-6."""
+    return jnp.median(over(first(pilot, 64), functools.partial(model.run, params)), axis=0)
+
+
+def on_bits(term: Term, estimator: Estimator, model: Model, usual: Array | float = 0.0) -> Callable:
+    """One of the estimator's terms on a run's uniforms; with centres, less `usual` and weighted."""
+    if model.centres is None or term is estimator.leak:
+        return lambda bits, directions: term(Sample.of(bits), directions)
+    centres = across(model.centres, estimator.integrated)
+
+    def weighted(bits: Array, directions: Sequence) -> tuple[Array, Faults]:
+        sample, weight = weighted_sample(centres, bits)
+        value, faults = term(sample, directions)
+        return weight * (value if directions else value - usual), faults
+
+    return weighted
 
 
 def _backwards(model: Model, wrt: Wrt) -> int | None:

@@ -6,13 +6,15 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._average import Noisy
-from .._methods import Wrt
+from .._methods import Model, Wrt
 from .binding import Binding, Function
 from .moments import Moments
 from .options import Options
+from .pilot import Pilot, Search
 
 
 class Quantity(eqx.Module):
@@ -22,6 +24,7 @@ class Quantity(eqx.Module):
     inputs: Any
     options: Options = eqx.field(static=True)
     point: Array | None  # The `at` or `level`, if there is one.
+    importance: Array | None = eqx.field(default=None, kw_only=True)  # The centres to sample at.
 
     _most_groups: ClassVar[int] = 2**30
     _reads_errors: ClassVar[bool] = False  # Whether it needs its means' errors even if not asked.
@@ -45,6 +48,18 @@ class Quantity(eqx.Module):
     def _definition(self, result: PyTree) -> PyTree:
         """Whatever else the statistic depends on, evaluated at the `result` of fn in one run."""
         return None
+
+    def _may_be_rare(self, point: Any) -> bool:
+        """Whether importance sampling can serve it. If so, it has the next two methods."""
+        return False
+
+    def _watched(self, binding: Binding) -> Model:
+        """The model in which to look for rare events."""
+        raise NotImplementedError
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        """One for each rare event that it depends on."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def _shapes(self, binding: Binding) -> PyTree:

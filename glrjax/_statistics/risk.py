@@ -14,9 +14,10 @@ from .._inputs import smooth
 from .._methods import AbstractMethod, Model, Wrt
 from .._samplers import AbstractSampler
 from .binding import Binding
-from .distribution import SCALAR, Level, below, derivative_below, is_discrete, points
+from .distribution import SCALAR, Level, below, derivative_below, is_discrete, points, watched
 from .moments import Moments
 from .options import DEFAULT_SAMPLES, Options, or_key
+from .pilot import RARE, Pilot, Search
 from .statistic import Statistic
 
 _OUTSIDE = "level must be strictly between 0 and 1, but is {}. For 95%, pass 0.95."
@@ -62,25 +63,29 @@ class _Tail:
     """
 
     def __init__(self, binding: Binding, moments: Moments, fn: Callable, levels: Any, errors: bool):
-        n, self.moments, self.errors = moments.options.n_samples, moments, errors
-        self.levels = levels = jnp.ravel(levels)
-        _check_levels(moments, levels)
-        rarer, sd = jnp.minimum(levels, 1 - levels), jnp.sqrt(levels * (1 - levels) / n)
-        self.offset = jnp.where(levels < 0.5, 1, -1) * jnp.minimum(4 * sd, rarer)
-        self.both = jnp.concatenate([levels, levels + self.offset]) if errors else levels
-
-        y = binding.scalar("fn", fn)
-        self.event, self.excess = (make(binding, y, len(self.both)) for make in (below, excess))
+        self.moments, self.errors, self.levels = moments, errors, jnp.ravel(levels)
+        y, levels = binding.scalar("fn", fn), self.levels
+        grid = len(levels) * (1 + errors)
+        self.event, self.excess = (make(binding, y, grid) for make in (below, excess))
         self.ranked = moments.rank(self.event)
-        self.q = self.quantiles(self.both)
-        upto = self.ranked.count(self.q + blur(self.q), inclusive=True)
-        tied = upto - self.ranked.count(self.q - blur(self.q), inclusive=False)
-        self.share = jnp.clip((upto - self.both * n) / jnp.maximum(tied, 1), 0, 1)
-        self.atom = self.own(tied) >= jnp.maximum(3, sd * n / 4)
+        self.runs, self.quantiles = self.ranked.runs(levels), self.ranked.quantiles
+        _check_levels(moments, levels, self.runs)
+
+        rarer, sd = jnp.minimum(levels, 1 - levels), jnp.sqrt(levels * (1 - levels) / self.runs)
+        offset = jnp.minimum(jnp.maximum(4 * sd, blur(levels)), rarer)
+        nearby = levels + jnp.where(levels < 0.5, offset, -offset)
+        self.offset, both = nearby - levels, jnp.concatenate([levels, nearby])[:grid]
+        self.q, self.share, atom = self.at(both)
+        self.atom = self.own(atom)
         self._found: dict[tuple, Noisy] = {}
 
-    def quantiles(self, levels: Array) -> Array:
-        return self.ranked.select(jnp.ceil(levels * self.moments.options.n_samples).astype(int))
+    def at(self, levels: Array) -> tuple[Array, Array, Array]:
+        """Each quantile, the share of its ties that lie beyond the level, and if they are many."""
+        q, runs = self.quantiles(levels), self.ranked.runs(levels)
+        upto = self.ranked.surplus(q + blur(q), levels, inclusive=True)
+        tied = upto - self.ranked.surplus(q - blur(q), levels, inclusive=False)
+        many = tied > jnp.maximum(2.5, jnp.sqrt(levels * (1 - levels) * runs) / 4)
+        return q, jnp.clip(upto / jnp.where(tied > 0, tied, 1), 0, 1), many
 
     def own(self, array: Array) -> Array:
         return array[: len(self.levels)]
@@ -117,13 +122,13 @@ class _Tail:
         return Noisy(mean.value[:count], mean.deviations[:, :count] - slope[None] * noise)
 
 
-def _check_levels(moments: Moments, levels: Array) -> None:
+def _check_levels(moments: Moments, levels: Array, runs: Array) -> None:
     n = moments.options.n_samples
     if n > MOST_RANKED:
         raise ValueError(f"n_samples is {n:,}, but a quantile stores every run: use at most 2**30.")
-    beyond = n * jnp.minimum(levels, 1 - levels)
+    beyond = runs * jnp.minimum(levels, 1 - levels)
     extreme = f"level is too extreme for n_samples={n:,}: {{}}. Raise n_samples."
-    moments.flag(Fault(_OUTSIDE.format("not")), ~jnp.all(beyond > 0))
+    moments.flag(Fault(_OUTSIDE.format("not")), ~jnp.all((levels > 0) & (levels < 1)))
     moments.flag(Fault(extreme.format("no run lies beyond it")), jnp.any(beyond < 0.999))
     few = extreme.format(
         "under 5 runs lie beyond it, so the estimate is biased and its error a guess"
@@ -135,13 +140,29 @@ def _outer(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :]
 
 
-class Quantile(Statistic):
-    _reads_errors: ClassVar[bool] = True
+class _OfTail(Statistic):
+    """A statistic of the output's tail beyond each level."""
 
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR
 
+    def _may_be_rare(self, point: Any) -> bool:
+        tails = np.minimum(point, 1 - np.asarray(point))
+        return bool(0 < tails.min() < RARE)
+
+    def _watched(self, binding: Binding) -> Model:
+        return watched(binding, self.fn)
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        return pilot.of_levels(points)
+
+
+class Quantile(_OfTail):
+    _reads_errors: ClassVar[bool] = True
+
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
+        if wrt == ("theta",) and is_discrete(below(binding, binding.scalar("fn", self.fn), 1)):
+            return self._slope_in_a_window(binding, moments, errors)
         tail = _Tail(binding, moments, self.fn, self.point, errors and bool(wrt))
         if not wrt:
             return self._value(tail, errors)
@@ -167,13 +188,32 @@ class Quantile(Statistic):
         partials = partial(a, b), partial(a, "at"), partial("at", b), partial("at", "at")
         return tail.finished(lift(second, tail.density(), *map(tail.slope, wrt), *partials))
 
+    def _slope_in_a_window(self, binding: Binding, moments: Moments, errors: bool) -> Noisy:
+        """For an output with no density but very many values, such as a portfolio's loss.
+
+        The mean of the quantiles between two levels is the difference of two mean excesses over
+        that of the levels. The window narrows as the runs grow in number, and lies a little
+        towards the centre, which makes up for the bend of an exponential tail.
+        """
+        levels, n = jnp.ravel(jnp.asarray(self.point)), self.options.n_samples
+        rarer = jnp.minimum(levels, 1 - levels)
+        beyond = n * rarer if binding.blank.centres is None else n / 3
+        half = jnp.minimum(1.5 * beyond**-0.2, 0.5)
+        middle = levels + (1 - 2 * levels) * rarer * half**2 / 6
+        low, high = middle - half * rarer, middle + half * rarer
+        tail = _Tail(binding, moments, self.fn, jnp.append(low, high), errors)
+        moments.flag(Fault(_AT_ATOM), tail.at(levels)[2].any())
+        count, width = len(levels), (high - low)[:, None, None]
+        excess = tail.finished(tail.mean_excess("theta"))
+        return lift(lambda both: (both[:count] - both[count:]) / width, excess)
+
     def _value(self, tail: _Tail, errors: bool) -> Noisy:
         q, smooths = tail.q[:, None], self.options.method.smooths_values
         if not (errors or smooths):
             return Noisy(q, jnp.zeros((1, *q.shape)))
         cdf = tail.cdf()
         # At an atom, or where the density is too noisy, the spacing of the runs stands in for it.
-        step = jnp.maximum(2 * cdf.stderr[:, 0], 1 / self.options.n_samples)
+        step = jnp.maximum(2 * cdf.spread[:, 0], jnp.maximum(1 / tail.runs, blur(tail.levels)))
         sparsity = (tail.quantiles(tail.levels + step) - tail.quantiles(tail.levels - step)) / (
             2 * step
         )
@@ -184,14 +224,13 @@ class Quantile(Statistic):
             sparsity = jnp.where(usable, 1 / density.value, sparsity)
             if smooths:  # One Newton step, from the sample quantile to that of the smoothed cdf.
                 q += jnp.where(usable, (tail.levels[:, None] - cdf.value) * sparsity, 0)
-        return Noisy(q, -sparsity[None] * cdf.deviations)
+        # Near 1, the rounding of the level itself can be a fair share of the tail.
+        rounding = blur(tail.levels)[:, None] / 16
+        return Noisy(q, -sparsity[None] * cdf.widened(rounding).deviations)
 
 
-class CVaR(Statistic):
+class CVaR(_OfTail):
     """q + E[max(Y - q, 0)] / (1 - level), which is least at the quantile q, so flat in q there."""
-
-    def _shapes(self, binding: Binding) -> PyTree:
-        return SCALAR
 
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
         tail = _Tail(binding, moments, self.fn, self.point, errors and bool(wrt))
@@ -246,6 +285,8 @@ def quantile(
 
     Its gradient is -(dF/dtheta) / f at q, for the cdf F and the density f. As a ratio that is
     consistent, but not unbiased: for small batches use `track_quantile`. Every run is stored.
+    An output that takes very many separate values, like a portfolio's loss, has no density. Its
+    gradient is that of the mean quantile over a narrow window of levels.
 
     Args:
         fn: One run of the simulation, which returns one number.

@@ -11,10 +11,10 @@ from .._errors import Fault, ModelError
 from .._methods import Model, Wrt, first, over
 from .moments import Moments
 
-_UNSEEN = Fault(
+UNSEEN = Fault(
     "No sample crossed a jump that this estimate depends on, so every run gave the same answer and "
-    "its standard error is unknown (infinite). Raise n_samples, or use method=glr.Conditional(), "
-    "which reaches rare events.",
+    "its standard error is unknown (infinite). Raise n_samples. A rare event is searched for if "
+    "`method=` is left out, n_samples is at least 1,024, and the call is outside `jit`.",
     "warning",
 )
 
@@ -53,7 +53,7 @@ def guarded(moments: Moments, model: Model, wrt: Wrt, mean: Noisy) -> Noisy:
         unseen = jnp.expand_dims((moved[len(moved) - len(sizes) :] & ~lively)[owners], others)
     else:
         unseen = exact.all(keepdims=True)
-    moments.flag(_UNSEEN, unseen.any())
+    moments.flag(UNSEEN, unseen.any())
 
     # On a grid, a point beyond all the runs is known no better than the best of the others.
     spread = mean.spread

@@ -79,7 +79,9 @@ class Search:
                 term = self._of_model(params, pilot, axis, slots)
                 blur = math.inf if self.model.program.piecewise_constant else side_step() / 100
                 faults = {_UNSUITED: self.quick & ~suits}
-                return Estimator(term, faults, resolution=tolerance(), most_blur=blur)
+                return Estimator(
+                    term, faults, resolution=tolerance(), most_blur=blur, integrated=axis
+                )
             estimator = inner.prepare(params, pilot)
             return estimator._replace(term=self._of_term(estimator.term, params, axis, slots))
 

@@ -29,12 +29,17 @@ class Arc(NamedTuple):
     """z(t) = z cos t + u sin t, which is standard normal at every t if z and u are.
 
     Only the `turning` inputs move. If the inputs have `owners`, each has a time t of its own.
+    With a `centre` all this is so of the scores less the centre.
     """
 
     start: Point
     heading: Point
     turning: Bool[Array | np.ndarray, " inputs"] | None
     owners: Int[np.ndarray, " inputs"] | None
+    centre: Point | None = None
+
+    def about(self, centre: Point) -> "Arc":
+        return self._replace(centre=centre[: len(self.start)])
 
     @staticmethod
     def of(sample: Sample, turning: Array | np.ndarray, owners: np.ndarray | None = None) -> "Arc":
@@ -45,7 +50,8 @@ class Arc(NamedTuple):
     def point(self, t: Float[Array, " *owners"]) -> Point:
         cos, sin = self._cos_and_sin(t)
         turned = self.start * cos + self.heading * sin
-        return turned if self.turning is None else jnp.where(self.turning, turned, self.start)
+        turned = turned if self.turning is None else jnp.where(self.turning, turned, self.start)
+        return turned if self.centre is None else turned + self.centre
 
     def velocity(self, t: Float[Array, " *owners"]) -> Point:
         cos, sin = self._cos_and_sin(t)

@@ -15,6 +15,9 @@ surface is standard normal, with mean size sqrt(2 / pi). So by Rice's formula, f
 One crossing stands for that sum. It is picked by halving the arc at random (`bisection.py`), and
 its weight is one over the probability of the halves that were taken. Where the result is a sum of
 independent parts (`parts.py`), each is searched on an arc of its own, all in the same simulations.
+
+Under importance sampling the arc turns about a centre, and a crossing has the weight of its own
+place. So a leak picks its centre and weighs its result itself.
 """
 
 import functools
@@ -33,6 +36,7 @@ from ..._switches import Params, Point, Sides
 from ..base import Direction, Spacing, Term, along
 from ..blocks import Blocks
 from ..model import Model, Sample
+from ..rare import mixture
 from .arcs import Arc, Families, either
 from .bisection import ANGLE, Bisection, End
 from .spacing import nudged
@@ -45,6 +49,7 @@ CLEARANCE, _BLURS, _MOST_CLEARANCE = 2.0**-14, 16, 0.02
 _SHORT_GRADIENT = 16
 
 _CHOICES = 65  # The stream of a sample's extra noise that picks the halves.
+_CENTRE = 67  # And the one that picks a centre.
 
 
 class Field(NamedTuple):
@@ -79,6 +84,10 @@ def leak_term(
 
     def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
         arc = Arc.of(sample, families.turning(sample), parts.owners)
+        if (centres := model.centres) is not None:
+            pick = len(centres) * sample.uniforms((), _CENTRE, jnp.zeros((), int))
+            centre = centres[pick.astype(int)]
+            sample, arc = mixture.shifted(sample, centre), arc.about(centre)
         crossing = functools.partial(one_crossing, sample, arc, *directions)
         if bisection.sections == 1:
             result, undefined = crossing(0)
@@ -148,6 +157,10 @@ def leak_term(
         # The gap was taken along the arc, and is wanted along the gradient.
         gap = (high.value - low.value - drift * (high.valued - low.valued)[None]) * upwards[None]
         factor = math.sqrt(math.pi / 2) / ANGLE * weight / length
+        if (centres := model.centres) is not None:
+            moves = blocks.gather(point - sample.z[: len(point)])
+            logs = jnp.sum(jax.vmap(blocks.gather)(centres[:, : len(point)]) * moves[None], axis=1)
+            factor *= mixture.weight(mixture.log_ratios(centres, sample.z)[:, None] + logs)
         result = jnp.sum(jnp.where(usable, rate, 0)[None] * (factor[None] * gap), axis=1)
         return result, undefined | ~jnp.isfinite(gap).all()
 
