@@ -3,18 +3,21 @@
 from .estimate import Estimate, rounded
 from .linear import MOST_PER_RUN, linear_averaging
 from .noisy import Noisy, lift
-from .progress import progress_bar
+from .progress import Progress, progress_bar
 from .ranked import MOST_RANKED, Ranked, WeightedRanks
 from .remainder import Allocation, mean_of_remainder
+from .spread import FEW_RUNS
 from .stream import Averaging, Stream
 
 __all__ = [
+    "FEW_RUNS",
     "MOST_PER_RUN",
     "MOST_RANKED",
     "Allocation",
     "Averaging",
     "Estimate",
     "Noisy",
+    "Progress",
     "Ranked",
     "Stream",
     "WeightedRanks",

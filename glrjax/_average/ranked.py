@@ -18,23 +18,25 @@ MOST_RANKED = 2**30
 class Ranked:
     """The first result of `fn` in every run of a stream. Its second is a weight, or None."""
 
+    rounding: Any = 0.0  # What has been lost of the levels, which are asked for in whole repeats.
+
     def __init__(self, stream: Stream, fn: Callable[[Bits], tuple[Array, Array | None]]):
         hoisted = Hoisted(fn, stream.example, runs=0)
         self._stream, size = stream, stream.batch(hoisted.footprint)
 
         def batch(turn: Array) -> tuple:
-            number, bits, live = stream.draw(turn, size)
+            number, bits, live = stream.draw(turn, size, stream.n_samples)
             values, weights = hoisted.on_batch(bits)
             weights = None if weights is None else jnp.where(live, weights, 0)
             undefined = jnp.sum(live & jnp.isnan(values))
             return number, jnp.where(live, values, jnp.inf), weights, undefined
 
-        def share(worker: Any, workers: Any) -> tuple:
+        def share(start: Any, stop: Any) -> tuple:
             return jax.lax.map(batch, jnp.arange(stream.turns(size)))
 
         # As a sum for one thread, the loop is compiled with full effort.
         self._numbers, self._values, self._weights, undefined = (
-            shared_sum(share, 1)() if stream.threaded else share(0, 1)
+            shared_sum(share, 1)(1) if stream.threaded else share(0, 1)
         )
         self._sort()
         self.faults: Faults = {NOT_FINITE: stream.across_devices(undefined.sum())}
@@ -107,9 +109,14 @@ class WeightedRanks(Ranked):
         self._first = jnp.pad(jnp.cumsum(shares), (1, 0))
         self._others = jnp.pad(jax.lax.cumsum(shares, reverse=True), (0, 1))
 
+    def _beyond(self, levels: Array) -> Array:
+        return 1 - levels - jnp.resize(self.rounding, levels.shape)
+
     def _ranks(self, levels: Array) -> Array:
         lower = jnp.searchsorted(self._first, levels)
-        ranks = jnp.where(levels > 0.5, jnp.searchsorted(-self._others, levels - 1), lower)
+        ranks = jnp.where(
+            levels > 0.5, jnp.searchsorted(-self._others, -self._beyond(levels)), lower
+        )
         return jnp.clip(ranks, 1, self._stream.n_samples)
 
     def quantiles(self, levels: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -122,7 +129,7 @@ class WeightedRanks(Ranked):
     def surplus(self, bounds: Array, levels: Array, *, inclusive: bool) -> Float[Array, " k"]:
         below = jnp.searchsorted(self._sorted, bounds, side="right" if inclusive else "left")
         share = jnp.where(
-            levels > 0.5, 1 - levels - self._others[below], self._first[below] - levels
+            levels > 0.5, self._beyond(levels) - self._others[below], self._first[below] - levels
         )
         return share * self.runs(levels)
 

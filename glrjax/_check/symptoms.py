@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from .._methods import tail_index
 from .probing import Probe
@@ -23,6 +23,18 @@ def _index_if_below(values: np.ndarray, limit: float) -> float | None:
     # A bounded weight can look heavy over a range, so the very largest runs must agree.
     index = _index_of(values, len(values) // 400)
     return index if index < limit and _index_of(values, len(values) // 4000) < 1.3 * limit else None
+
+
+def importance(centres: Float[ArrayLike, "centres dim"] | None) -> Iterator[str]:
+    """No problem, but a line for the report's methods."""
+    if centres is not None:
+        distances = np.linalg.norm(np.asarray(centres), axis=1)
+        far = distances[distances > 0]
+        yield (
+            f"Importance sampling, as the result depends on a rare event: {len(far)} centres, "
+            f"{far.min():.1f} to {far.max():.1f} standard deviations out, and "
+            f"{len(distances) - len(far)} at the origin."
+        )
 
 
 def weights(probe: Probe, name: str) -> Iterator[str]:
@@ -67,8 +79,8 @@ def switches(probe: Probe, n_samples: int, biased: bool) -> Iterator[str]:
         elif near * n_samples < 10 and not probe.integrates:
             yield (
                 f"Too few samples come near the jump at {site.source}: about "
-                f"{near * n_samples:.0f} of {n_samples:,}. If it matters, raise n_samples or use "
-                "method=glr.Conditional()."
+                f"{near * n_samples:.0f} of {n_samples:,}. If it matters, raise n_samples. "
+                "Without `method=`, a rare jump that changes the result much is searched for."
             )
         if blind > 0.5 * near > 0:
             yield (

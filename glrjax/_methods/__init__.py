@@ -24,7 +24,7 @@ from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
 from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
-from .rare.margins import Observed, observe
+from .rare.margins import Observed, has_events, observe
 from .rare.mixture import CENTRES, across, weighted_sample
 from .rare.scales import fitted
 from .rare.search import RUNS as SEARCH_RUNS
@@ -73,6 +73,7 @@ __all__ = [
     "centres_of",
     "climb",
     "fitted",
+    "has_events",
     "observe",
     "weighted_sample",
 ]

@@ -100,6 +100,7 @@ class Distribution(Statistic):
     """The cdf, or with `order=1` the density."""
 
     order: int
+    _streams: ClassVar[bool] = True
 
     def _definition(self, result: PyTree) -> PyTree:
         return jnp.asarray(self.order)
@@ -128,6 +129,7 @@ class Distribution(Statistic):
 class ConditionalExpectation(Statistic):
     given: Callable[..., Array]
 
+    _streams: ClassVar[bool] = True
     _reads_errors: ClassVar[bool] = True
 
     @property

@@ -6,7 +6,6 @@ mean stays unbiased.
 
 import dataclasses
 import functools
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,16 +13,16 @@ import numpy as np
 
 from .._errors import Fault
 from .._methods import CENTRES, Automatic, Model, centres_of
-from .arguments import split
+from .arguments import is_typed, split
 from .binding import Binding
-from .computing import lenient
-from .identity import Identified
+from .computing import Call, lenient, own_failures
+from .identity import Identified, identify
+from .options import DEFAULT_SAMPLES
 from .pilot import Pilot, Programs, Search
 from .quantity import Quantity
 from .unseen import UNSEEN
 
-LEAST_SAMPLES = 1024  # With fewer runs than the pilot's, a call is too small to be worth one.
-_MOST_INPUTS = 2**13
+_LEAST_SAMPLES = 1024  # With fewer runs than the pilot's, a call is too small to be worth one.
 
 
 class Importance(NamedTuple):
@@ -51,46 +50,31 @@ class Importance(NamedTuple):
         return {f: n for f, n in faults.items() if f != UNSEEN} | {Fault(message, "warning"): 1}
 
 
-@dataclasses.dataclass(frozen=True)
-class _Subject:
-    """A call that equals any other with the same model, whatever its options."""
-
-    identified: Identified = dataclasses.field(compare=False)
-    key: Hashable
-    caps: tuple[int, ...]
-
-    def model(self, arrays: tuple[dict, list]) -> Model:
-        stat, plain = self.identified.call.plain(*arrays)
-        return stat._watched(Binding(plain, self.caps, stat.options.n_samples))
-
-
 class _Finder:
     """One model's compiled pilot, and its last answer."""
 
-    def __init__(self, subject: _Subject, arrays: tuple[dict, list]):
-        self._programs, self._last = None, (None, Importance())
-        facts = []
+    def __init__(self, call: Call, caps: tuple[int, ...], arrays: tuple[dict, list]):
+        def model(arrays: tuple[dict, list]) -> Model:
+            stat, plain = call.plain(*arrays)
+            return stat._watched(Binding(plain, caps, DEFAULT_SAMPLES, DEFAULT_SAMPLES))
 
-        def read(arrays: tuple[dict, list]) -> None:
-            model = subject.model(arrays)
-            if 0 < model.layout.dim <= _MOST_INPUTS and model.readable:
-                facts.append(model.layout.dim)
-
-        jax.eval_shape(read, arrays)
-        if facts:
-            self._programs = Programs(subject.model, *facts)
+        self._programs, self._last = Programs(model, arrays), (None, Importance())
 
     def __call__(self, stat: Quantity, variables: dict, constants: list) -> Importance:
-        if self._programs is None:
+        if not self._programs.has_events:
             return Importance()
-        values = [np.asarray(x).tobytes() for x in jax.tree.leaves((variables, constants[:-1]))]
-        seen, answer = self._last
+        arrays = variables, split((stat.fn, stat.inputs))[1], constants[1:-1]
+        values, (seen, answer) = [_contents(x) for x in jax.tree.leaves(arrays)], self._last
         if values != seen:
             pilot = Pilot(self._programs, (variables, constants))
             points = np.ravel(np.asarray(variables.get("at", ()), float))
             answer = _mixture(stat._searches(pilot, points), pilot)
             self._last = values, answer
         return answer
+
+
+def _contents(array: Any) -> bytes:
+    return np.asarray(jax.random.key_data(array) if is_typed(array) else array).tobytes()
 
 
 def _mixture(searches: list[Search], pilot: Pilot) -> Importance:
@@ -104,33 +88,34 @@ def _mixture(searches: list[Search], pilot: Pilot) -> Importance:
     return Importance(np.pad(centres, ((0, CENTRES - len(centres)), (0, 0))), bound, doubtful)
 
 
-@functools.lru_cache(maxsize=32)
-def _finders(subject: _Subject) -> list[_Finder]:
-    return []
-
-
 def find_importance(
-    identified: Identified, caps: tuple[int, ...], variables: dict, constants: list
+    identified: Identified,
+    caps: tuple[int, ...],
+    variables: dict,
+    constants: list,
+    small: bool = False,
 ) -> Importance:
     """On concrete arrays. A statistic that has centres, or a method of its own, is left alone."""
     stat = identified.call.statistic.filled(constants[0])
     wanted = stat.importance is None and isinstance(stat.options.method, Automatic)
+    wanted = wanted and (small or stat.options.n_samples >= _LEAST_SAMPLES)
     if not wanted or identified.closes_over or not stat._may_be_rare(variables.get("at")):
         return Importance()
-    with lenient():
-        subject = _Subject(identified, (identified.model, identified.rest), caps)
-        if not (finder := _finders(subject)):
-            finder.append(_Finder(subject, (variables, constants)))
-        return finder[0](stat, variables, constants)
+    with lenient(), own_failures():
+        make = functools.partial(_Finder, identified.call, caps, (variables, constants))
+        finder = identified.program(("pilot", caps), make, variables, constants)
+        return finder(stat, variables, constants)
 
 
-def with_centres(identified: Identified, constants: list, centres: Any) -> tuple[Identified, list]:
+def with_centres(
+    identified: Identified, centres: Any, variables: dict, constants: list
+) -> tuple[Identified, list]:
     """The same call, of the statistic that has these centres."""
     if centres is None:
         return identified, constants
     hole = np.zeros(0)  # It keeps the place of `point`, which is among the call's variables.
     stat = identified.call.statistic.filled([hole if x is None else x for x in constants[0]])
     statistic, own, _ = split(dataclasses.replace(stat, importance=centres))
+    constants = [[None if x is hole else x for x in own], *constants[1:]]
     call = dataclasses.replace(identified.call, statistic=statistic)
-    identified = dataclasses.replace(identified, call=call, rest=(identified.rest, "centres"))
-    return identified, [[None if x is hole else x for x in own], *constants[1:]]
+    return identify(call, variables, constants), constants

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._average import (
+    FEW_RUNS,
     MOST_PER_RUN,
     Allocation,
     Averaging,
@@ -50,6 +51,9 @@ Grid = dict[str, Array]
 # gradient is held for each run up to this length.
 _MOST_PER_LEAK_RUN = 1024
 
+# On a longer grid, few runs at its ends are to be expected, and the error bars show it.
+_MOST_WATCHED = 2
+
 
 class Settings(NamedTuple):
     """What earlier tries of a call have taught.
@@ -80,9 +84,12 @@ def n_groups(options: Options, elements: int, parameters: int) -> int:
     return 2 ** min(most.bit_length() - 1, (options.n_samples - 1).bit_length())
 
 
+def pilot_bits(key: PRNGKeyArray, dim: int, count: int) -> Array:
+    return MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, 0, count).T
+
+
 def pilot_draws(key: PRNGKeyArray, dim: int, count: int) -> Sample:
-    bits = MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, 0, count)
-    return jax.vmap(Sample.of, 1, axis_size=count)(bits)
+    return jax.vmap(Sample.of, axis_size=count)(pilot_bits(key, dim, count))
 
 
 class Moments:
@@ -99,6 +106,7 @@ class Moments:
         groups: int,
         pooled: bool,
         settings: Settings,
+        runs: Array | None,
     ):
         self.options, self.settings, self._pooled = options, settings, pooled
         axes = () if options.mesh is None else options.mesh.axis_names
@@ -112,10 +120,12 @@ class Moments:
             axes,
             options.progress,
             settings.threaded,
+            runs,
         )
-        # A thirty-second of the runs, within bounds, and no more than 2^23 numbers if it can be.
-        size = max(min(options.n_samples // 32, 4096, 2**23 // dim), 256)
+        # A thirty-second of the runs, within bounds, and fewer of a model with many inputs.
+        size = max(min(options.n_samples // 32, 4096, max(2**18 // dim, 512), 2**23 // dim), 256)
         self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1))
+        self.watched = False  # Whether the error bars are wanted, and so are to be tested.
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
         self._findings: dict[Model, tuple[Faults, Spacing]] = {}
@@ -196,12 +206,20 @@ class Moments:
         directions = [typical(model.params, name) for name in wrt]
         # On a grid, a loop that could stop early would make each point draw its own uniforms.
         stop = None if last or model.grid > 1 else occurred(merge(faults), "retry")
+        watched = self.watched and model.grid <= _MOST_WATCHED
         usual = 0.0 if wrt or model.centres is None else _usual(model, params, pilot)
 
         def averaging(term: Term, stream: Stream, most_per_run: int = MOST_PER_RUN) -> Averaging:
             of_bits = on_bits(term, estimator, model, usual)
             return linear_averaging(
-                stream, of_bits, directions, _backwards(model, wrt), model.grid, stop, most_per_run
+                stream,
+                of_bits,
+                directions,
+                _backwards(model, wrt),
+                model.grid,
+                stop,
+                most_per_run,
+                watched,
             )
 
         mean, more = self._averaged(estimator, averaging)
@@ -212,20 +230,24 @@ class Moments:
 
     def _averaged(self, estimator: Estimator, averaging: Callable) -> tuple[Noisy, Faults]:
         if estimator.leak is not None:
-            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, None)
+            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
             leak, more = mean_of_remainder(
                 self.stream,
                 functools.partial(averaging, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
                 mean,
                 Allocation(LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL),
             )
+            # It is the part with more of the variance whose error bar must be sound.
+            larger = jnp.sum(leak.spread > mean.spread) > jnp.sum(leak.spread < mean.spread)
+            for counts, matters in ((faults, ~larger), (more, larger)):
+                counts.update({FEW_RUNS: counts[FEW_RUNS] * matters} if FEW_RUNS in counts else {})
             return Noisy(mean.value + leak.value, mean.deviations + leak.deviations), merge(
                 faults, more
             )
         if not self._pooled:
-            return averaging(estimator.term, self.stream)(self.stream.key, None)
+            return averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
         pooled = dataclasses.replace(self.stream, groups=1)
-        mean, faults = averaging(estimator.term, pooled)(pooled.key, None)
+        mean, faults = averaging(estimator.term, pooled)(pooled.key, pooled.runs)
         return Noisy(mean.value, jnp.zeros((self.stream.groups, *mean.value.shape))), faults
 
     def _final(self, faults: Faults) -> Faults:

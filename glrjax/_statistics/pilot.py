@@ -10,12 +10,23 @@ import numpy as np
 from jaxtyping import Array
 
 from .._graph import compile_hastily
-from .._methods import SEARCH_RUNS, Climb, Margin, Model, Observed, climb, fitted, observe
+from .._methods import (
+    SEARCH_RUNS,
+    Climb,
+    Margin,
+    Model,
+    Observed,
+    climb,
+    fitted,
+    has_events,
+    observe,
+)
 
 # An event is rare below this probability, at which 2^16 plain runs have an error of 9%.
 RARE = 2e-3
 _LEAST_PROBABILITY = 1e-16  # Tables of quantiles end soon after.
 _MOST_SEARCHES = 4
+_MOST_INPUTS = 2**13  # Beyond this the search, and the weights, would cost too much.
 
 # An event matters if it adds this share to the variance of the runs without it.
 _SHARE = 0.1
@@ -29,13 +40,27 @@ class Search(NamedTuple):
     doubtful: bool = False
 
 
+def _scores(dim: int, dtype: Any) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((SEARCH_RUNS, dim), np.float32).astype(dtype)
+
+
 class Programs:
     """Each function takes the call's arrays, a threshold, and a batch of normal scores."""
 
-    def __init__(self, model: Callable[[Any], Model], dim: int):
-        self._model, self._compiled = model, {}
-        self.z = np.random.default_rng(0).standard_normal((SEARCH_RUNS, dim), np.float32)
-        self.z = self.z.astype(jnp.result_type(float))
+    def __init__(self, model: Callable[[Any], Model], arrays: Any):
+        self._model, self._compiled, self.has_events = model, {}, False
+
+        def read(arrays: Any) -> Any:
+            found = model(arrays)
+            if 0 < found.layout.dim <= _MOST_INPUTS and found.readable:
+                self.has_events = has_events(found)
+                self._dim = found.layout.dim
+
+        jax.eval_shape(read, arrays)
+
+    @functools.cached_property
+    def z(self) -> np.ndarray:
+        return _scores(self._dim, jnp.result_type(float))
 
     def __call__(self, name: str, *arguments: Any) -> Any:
         if name not in self._compiled:

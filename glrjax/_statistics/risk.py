@@ -62,12 +62,16 @@ class _Tail:
     noise of the empirical cdf into the noise that the quantile passes on.
     """
 
-    def __init__(self, binding: Binding, moments: Moments, fn: Callable, levels: Any, errors: bool):
+    def __init__(
+        self, binding: Binding, moments: Moments, stat: "_OfTail", levels: Any, errors: bool
+    ):
         self.moments, self.errors, self.levels = moments, errors, jnp.ravel(levels)
-        y, levels = binding.scalar("fn", fn), self.levels
+        y, levels = binding.scalar("fn", stat.fn), self.levels
         grid = len(levels) * (1 + errors)
         self.event, self.excess = (make(binding, y, grid) for make in (below, excess))
         self.ranked = moments.rank(self.event)
+        single = levels.dtype == jnp.float32
+        self.ranked.rounding = self.rounding = jnp.ravel(stat.rounding) * single
         self.runs, self.quantiles = self.ranked.runs(levels), self.ranked.quantiles
         _check_levels(moments, levels, self.runs)
 
@@ -143,6 +147,9 @@ def _outer(a: Array, b: Array) -> Array:
 class _OfTail(Statistic):
     """A statistic of the output's tail beyond each level."""
 
+    # What float32 loses of each level. At 1 - 1e-6 that is up to 3% of the tail.
+    rounding: Any = 0.0
+
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR
 
@@ -163,7 +170,7 @@ class Quantile(_OfTail):
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
         if wrt == ("theta",) and is_discrete(below(binding, binding.scalar("fn", self.fn), 1)):
             return self._slope_in_a_window(binding, moments, errors)
-        tail = _Tail(binding, moments, self.fn, self.point, errors and bool(wrt))
+        tail = _Tail(binding, moments, self, self.point, errors and bool(wrt))
         if not wrt:
             return self._value(tail, errors)
         if len(wrt) == 1:
@@ -201,7 +208,7 @@ class Quantile(_OfTail):
         half = jnp.minimum(1.5 * beyond**-0.2, 0.5)
         middle = levels + (1 - 2 * levels) * rarer * half**2 / 6
         low, high = middle - half * rarer, middle + half * rarer
-        tail = _Tail(binding, moments, self.fn, jnp.append(low, high), errors)
+        tail = _Tail(binding, moments, self, jnp.append(low, high), errors)
         moments.flag(Fault(_AT_ATOM), tail.at(levels)[2].any())
         count, width = len(levels), (high - low)[:, None, None]
         excess = tail.finished(tail.mean_excess("theta"))
@@ -224,17 +231,15 @@ class Quantile(_OfTail):
             sparsity = jnp.where(usable, 1 / density.value, sparsity)
             if smooths:  # One Newton step, from the sample quantile to that of the smoothed cdf.
                 q += jnp.where(usable, (tail.levels[:, None] - cdf.value) * sparsity, 0)
-        # Near 1, the rounding of the level itself can be a fair share of the tail.
-        rounding = blur(tail.levels)[:, None] / 16
-        return Noisy(q, -sparsity[None] * cdf.widened(rounding).deviations)
+        return Noisy(q, -sparsity[None] * cdf.deviations)
 
 
 class CVaR(_OfTail):
     """q + E[max(Y - q, 0)] / (1 - level), which is least at the quantile q, so flat in q there."""
 
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
-        tail = _Tail(binding, moments, self.fn, self.point, errors and bool(wrt))
-        mass = jnp.resize(1 - tail.levels, tail.q.shape)[:, None]
+        tail = _Tail(binding, moments, self, self.point, errors and bool(wrt))
+        mass = jnp.resize(1 - tail.levels - tail.rounding, tail.q.shape)[:, None]
 
         def per_mass(mean: Noisy) -> Noisy:
             return lift(lambda x: x / mass.reshape(-1, *[1] * (x.ndim - 1)), mean)
@@ -266,6 +271,12 @@ def levels(level: ArrayLike | list) -> Any:
     if isinstance(array, np.ndarray) and not np.all((array > 0) & (array < 1)):
         raise ValueError(_OUTSIDE.format(level))
     return array
+
+
+def _with_rounding(level: Any) -> tuple[Any, Any]:
+    return level, np.asarray(
+        level - level.astype(np.float32) if isinstance(level, np.ndarray) else 0.0
+    )
 
 
 def quantile(
@@ -306,7 +317,7 @@ def quantile(
         3.92
     """
     options = Options.checked(method, sampler, n_samples, batch_size, mesh, progress, max_steps)
-    return Quantile(fn, or_key(inputs), options, levels(level))
+    return Quantile(fn, or_key(inputs), options, *_with_rounding(levels(level)))
 
 
 def cvar(
@@ -345,4 +356,4 @@ def cvar(
         1.9
     """
     options = Options.checked(method, sampler, n_samples, batch_size, mesh, progress, max_steps)
-    return CVaR(fn, or_key(inputs), options, levels(level))
+    return CVaR(fn, or_key(inputs), options, *_with_rounding(levels(level)))

@@ -29,14 +29,15 @@ _FAR, _NEAR = 1e3, 1e-6  # The sizes of a margin that no draw changes, and of th
 _STEEPNESS = 3.0  # Of the sigmoids.
 _DEPTH = 8  # Of the nested maxima that a comparison is taken through.
 
+_STEERING = primitives.ORDERINGS | primitives.EQUALITIES | {"max", "min"}
 _EXTREMES = {"max": jnp.maximum, "min": jnp.minimum, "reduce_max": jnp.max, "reduce_min": jnp.min}
 _LOGIC = {"or": "max", "and": "min", "reduce_or": "reduce_max", "reduce_and": "reduce_min"}
 
 # For operations that act on the floating copies as they are, the operands that are not positions.
 _DATA = dict.fromkeys(primitives.SELECTIONS, (0,)) | {"dynamic_update_slice": (0, 1)}
 _DATA |= dict.fromkeys(("scatter", "scatter-add"), (0, 2))
-_DATA |= dict.fromkeys("add sub mul neg abs max min copy pad concatenate stack".split(), None)
-_DATA |= dict.fromkeys("cumsum reduce_sum reduce_max reduce_min".split(), None)
+_DATA |= dict.fromkeys(("add", "sub", "mul", "neg", "abs", "copy", "pad", "concatenate", "stack"))
+_DATA |= dict.fromkeys(("cumsum", "reduce_sum", *_EXTREMES))
 
 
 class Observed(NamedTuple):
@@ -79,6 +80,15 @@ def observe(
     )
     result = jnp.asarray(values[graph.outputs[0]])
     return Observed(result, happened, None if scales is None else margins, notes.powers)
+
+
+def has_events(model: Model) -> bool:
+    """Whether the model may have a switch. This needs no trace."""
+    nodes = (node for node, _ in walk(model.program.graph.block))
+    steering = (
+        n.op == primitives.COUNT or (n.op in _STEERING and not n.assumed_smooth) for n in nodes
+    )
+    return bool(model.layout.discrete) or any(steering)
 
 
 def _sloped(value: Any, like: Array) -> Array:
@@ -302,10 +312,10 @@ class _Run:
                     offset = jnp.expand_dims(offset, axes) if jnp.ndim(offset) else offset
                 parts = [margin(v, sign, offset, (*path, k)) for k, v in enumerate(made.inputs)]
                 return _EXTREMES[op](*parts, *filter(None, [axes]))
-            difference = sign * softly(var) + offset
             k = self._comparisons.setdefault(path, len(self._comparisons))
-            notes.powers[k] = powers(difference)
-            return standardized(difference, (self._scales or {}).get(k))
+            sides = sign * softly(var), offset
+            notes.powers[k] = powers(*sides)
+            return standardized(*sides, (self._scales or {}).get(k))
 
         if leads_to_extreme(b) or a not in self._random:
             return margin(b, -1, softly(a) + offset, (node,))

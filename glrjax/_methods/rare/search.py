@@ -19,6 +19,7 @@ _MOST_LEVELS, _MOST_STALLS = 32, 4
 # A centre is made from the slopes at so many points, at about this distance from a run in each
 # input. It keeps the directions that hold at least this share of one slope.
 _NEIGHBOURS, _DISTANCE, _LEAST_SHARE = 16, 0.7, 0.7
+_TRIALS = 3  # Batches of runs, for choosing among sets of centres.
 
 Runs = Float[np.ndarray, "runs dim"]
 
@@ -32,8 +33,7 @@ class Margin(NamedTuple):
     def directions(self, z: Runs) -> Runs:
         """Unit vectors, or zero where there is no slope."""
         slopes = np.nan_to_num(self.slope(z).astype(float), posinf=0, neginf=0)
-        lengths = np.linalg.norm(slopes, axis=1, keepdims=True)
-        return (slopes / np.where(lengths > 0, lengths, 1)).astype(z.dtype)
+        return _unit(slopes).astype(z.dtype)
 
 
 class Climb(NamedTuple):
@@ -41,12 +41,14 @@ class Climb(NamedTuple):
     Attributes:
         reached: Whether the runs are inside the event.
         probability: Roughly that of the event or, if it was not reached, a bound on that.
+        level: The least margin that the runs may have.
         z: The runs at the last level.
         shares: The share of the centres that each run deserves.
     """
 
     reached: bool
     probability: float
+    level: float
     z: Runs
     shares: Float[np.ndarray, " runs"]
 
@@ -78,7 +80,7 @@ def climb(
     # After a stall, no run was beyond the level, and three is a bound on how many should be.
     probability = float(weights.sum()) * (3 / RUNS if stalls else 1)
     shares = (weights / weights.sum() + 1 / RUNS) / 2
-    return Climb(bool(level > goal or goal == np.inf), probability, z, shares)
+    return Climb(bool(level > goal or goal == np.inf), probability, min(level, goal), z, shares)
 
 
 def _above(goal: float, y: np.ndarray) -> float:
@@ -115,17 +117,45 @@ def _systematic(
 
 
 def centres_of(margin: Margin, found: Climb, count: int, generator: np.random.Generator) -> Runs:
-    """Some of the runs, each less its part in the directions that the margin ignores near it.
+    """Some of the runs, each less its part in the directions that the margin ignores.
 
-    That part is only noise. In many dimensions it would make the weights useless.
+    That part is only noise, and in many dimensions it would make the weights useless. A run's own
+    slopes suit an event with many separate ways into it. Where instead many inputs each do a
+    little, those slopes are noisy too, and their mean over like runs is better. Trial runs decide.
     """
     z = found.z[_systematic(found.shares, count, generator)]
-    batches = -(-count * _NEIGHBOURS // RUNS)
-    near = np.resize(np.repeat(z, _NEIGHBOURS, axis=0), (batches, RUNS, z.shape[1]))
-    near = near + _DISTANCE * generator.standard_normal(near.shape, z.dtype)
-    slopes = np.concatenate([margin.directions(batch) for batch in near])
-    slopes = slopes[: count * _NEIGHBOURS].reshape(count, _NEIGHBOURS, -1)
+    slopes = np.stack(np.split(_slopes_near(margin, z, generator), count))
     _, sizes, axes = np.linalg.svd(slopes, full_matrices=False)
     axes = axes * (sizes**2 > _LEAST_SHARE)[:, :, None]
-    centres = np.einsum("kj,kjd->kd", np.einsum("kjd,kd->kj", axes, z), axes)
-    return np.where(centres.any(axis=1, keepdims=True), centres, found.z.mean(axis=0))
+    own = np.einsum("kj,kjd->kd", np.einsum("kjd,kd->kj", axes, z), axes)
+
+    means = _unit(slopes.mean(axis=1))
+    for _ in range(2):
+        means = _unit(np.maximum(means @ means.T, 0) @ means)
+    shared = means * np.sum(means * z, axis=1, keepdims=True)
+
+    flat, mean = ~means.any(axis=1, keepdims=True), found.z.mean(axis=0)
+    own, shared = np.where(flat, mean, own), np.where(flat, mean, shared)
+    options = [own, np.where(np.arange(count)[:, None] % 2, own, shared), shared]
+    trials = np.resize(np.concatenate([own, shared]), (_TRIALS, RUNS, z.shape[1]))
+    trials += generator.standard_normal(trials.shape, np.float32)
+    trials = np.concatenate([batch[margin.value(batch) >= found.level] for batch in trials])
+    drawn = _log_weights(np.concatenate([own, shared]), trials)
+    return min(options, key=lambda c: np.logaddexp.reduce(drawn + _log_weights(c, trials)))
+
+
+def _slopes_near(margin: Margin, z: Runs, generator: np.random.Generator) -> Runs:
+    count = len(z) * _NEIGHBOURS
+    near = np.resize(np.repeat(z, _NEIGHBOURS, axis=0), (-(-count // RUNS), RUNS, z.shape[1]))
+    near += _DISTANCE * generator.standard_normal(near.shape, np.float32)
+    return np.concatenate([margin.directions(batch) for batch in near])[:count]
+
+
+def _log_weights(centres: Runs, z: Runs) -> Float[np.ndarray, " runs"]:
+    logs = z @ centres.T - np.sum(centres**2, axis=1) / 2
+    return np.log(len(centres)) - np.logaddexp.reduce(logs, axis=1)
+
+
+def _unit(rows: Runs) -> Runs:
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(lengths > 0, lengths, 1)
