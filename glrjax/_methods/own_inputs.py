@@ -37,6 +37,7 @@ _STALLED = Fault(
     "retry",
 )
 
+
 def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
     """The estimator, if the graph shows that it is right for this derivative."""
     if len(wrt) != 1 or model.phi is not None or not model.readable or not model.layout.size:
@@ -50,7 +51,9 @@ def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
         return None
     reason = "each moving jump can be solved for an input of its own"
     prepare = _Conditioned(model, name, solvable).prepare
-    return Attempt("conditioning on each jump's own input", prepare, reason, optional=True, staged=True)
+    return Attempt(
+        "conditioning on each jump's own input", prepare, reason, optional=True, staged=True
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +75,9 @@ class _Conditioned:
             run, roots = self._run(params | moving, sample)
             return (run.value, [each.probability for each in roots]), (run, roots)
 
-        return jax.jvp(differentiated, ({self.name: params[self.name]},), (direction,), has_aux=True)[1:]
+        return jax.jvp(
+            differentiated, ({self.name: params[self.name]},), (direction,), has_aux=True
+        )[1:]
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
@@ -92,7 +97,9 @@ class _Conditioned:
 
         def observe(sample: Sample) -> list[tuple[Array, Array]]:
             run, roots = self._run(params, sample)
-            return [(true, each.nearness.sum()) for true, each in zip(run.outcomes, roots, strict=True)]
+            return [
+                (true, each.nearness.sum()) for true, each in zip(run.outcomes, roots, strict=True)
+            ]
 
         narrow = []
         for outcomes, nearness in over(first(pilot, 256), observe):

@@ -1,5 +1,7 @@
 """Runs a statistic: compiled, with its faults reported, and with its derivatives known to JAX."""
 
+import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -23,8 +25,12 @@ from .caps import first_caps, raised_caps
 from .comparison import compare_once
 from .computing import Call, Request, compute, lenient, own_failures, shaped
 from .identity import Identified, identify
+from .importance import find_importance, with_centres
 from .moments import Settings
 from .quantity import Quantity
+
+# If it is set, each call is made with the statistic that it returns for the call's arguments.
+STEERING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("steering", default=None)
 
 
 def prepare(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> tuple[Call, dict, list]:
@@ -46,10 +52,20 @@ def find_caps(stat: Quantity, theta: PyTree, key: Any) -> None:
     first_caps(identify(static, variables, constants), variables, constants)
 
 
-def tuned(stat: Any, theta: PyTree, key: Any, args: tuple) -> Any:
+def with_importance(stat: Any, theta: PyTree, key: Any, args: tuple, small: bool = False) -> Any:
+    """The statistic, with the centres that a call here would find, fixed for all later calls.
+
+    With `small` it looks for them however few its samples are.
+    """
     static, variables, constants = prepare(stat, theta, key, args)
-    first_caps(identify(static, variables, constants), variables, constants)
-    return stat
+    identified = identify(static, variables, constants)
+    caps = first_caps(identified, variables, constants)
+    centres = find_importance(identified, caps, variables, constants, small).centres
+    return stat if centres is None else dataclasses.replace(stat, importance=jnp.asarray(centres))
+
+
+def tuned(stat: Any, theta: PyTree, key: Any, args: tuple) -> Any:
+    return with_importance(stat, theta, key, args, small=True)
 
 
 def call(
@@ -60,6 +76,8 @@ def call(
     args: tuple,
     ledger: Ledger | None = None,
 ) -> list:
+    if (steer := STEERING.get()) is not None:
+        stat = steer(stat, theta, key, args)
     static, variables, constants = prepare(stat, theta, key, args)
     if any("theta" in wrt for wrt in request.orders):
         require_floating(theta, variables["theta"])
@@ -136,10 +154,13 @@ def drive(
 
     def run(settings: Settings) -> tuple[list, dict]:
         settings = settings._replace(threaded=threaded)
-        program = _compiled(identified, request, finished, settings, variables, constants)
-        results, tally = program(variables, constants, **({"ledger": ledger} if threaded else {}))
+        importance = find_importance(identified, settings.caps, variables, constants)
+        weighted, arrays = with_centres(identified, importance.centres, variables, constants)
+        program = _compiled(weighted, request, finished, settings, variables, arrays)
+        results, tally = program(variables, arrays, **({"ledger": ledger} if threaded else {}))
         counts = np.asarray(tally.counts)
-        return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
+        faults = {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
+        return results, importance.noted(faults) if request.errors else faults
 
     raised_unseen = False
     while True:

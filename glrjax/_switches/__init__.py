@@ -1,7 +1,7 @@
 """A graph in, its jumps and kinks out, each with the inputs that move it."""
 
-from .holding import Held
 from .chains import INVERSES
+from .holding import Held
 from .program import Params, Point, Program, Site, Switches
 from .refusals import explaining_python_control_flow
 from .roots import Route

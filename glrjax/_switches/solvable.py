@@ -47,16 +47,22 @@ class Solvable:
         exact: Whether a run's `jumps` are those at the roots, whatever the run's own inputs.
     """
 
-    def __init__(self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list):
+    def __init__(
+        self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list
+    ):
         self._program, self._name = program, name
         self._numbers, self.routes = [n for n, _ in routes], [route for _, route in routes]
         self._tail = tail = find_tail(editor, tests)
         (result,) = editor.graph.outputs
         total = tail.inputs[0] if tail else result
-        self.exact = is_additive(editor, tests, total) and (not tail or _apart(editor, tests, self.routes))
+        self.exact = is_additive(editor, tests, total) and (
+            not tail or _apart(editor, tests, self.routes)
+        )
         self._others = [[k.other and _outside(k.other) for k in r.links] for r in self.routes]
 
-        flags = [editor.lift(editor.emit(loops, _either_nan, *n.inputs), n, loops) for n, loops in tests]
+        flags = [
+            editor.lift(editor.emit(loops, _either_nan, *n.inputs), n, loops) for n, loops in tests
+        ]
         undefined = editor.emit((), lambda *xs: jnp.stack([x.any() for x in xs]).any(), *flags)
         outcomes = [loops[0].stack(n.outputs[0]) if loops else n.outputs[0] for n, loops in tests]
         operands = [[other and other.var for other in each] for each in self._others]
@@ -74,7 +80,9 @@ class Solvable:
         router, routes = Router(editor), []
         try:
             for number, (node, loops) in enumerate(tests):
-                own = router.routes(node, Elements.all(node.outputs[0], loops[0] if loops else None))
+                own = router.routes(
+                    node, Elements.all(node.outputs[0], loops[0] if loops else None)
+                )
                 if own is None or len(routes := routes + [(number, r) for r in own]) > _MOST_ROUTES:
                     return None
         except TooDense:
@@ -86,7 +94,9 @@ class Solvable:
 
     def run(self, *arguments: PyTree, uniforms: Array) -> Run:
         def linearized(changes: list[Array]) -> tuple[Array, tuple]:
-            results = map(jnp.asarray, self._linearized(*jax.tree.leaves(arguments), *changes, uniforms))
+            results = map(
+                jnp.asarray, self._linearized(*jax.tree.leaves(arguments), *changes, uniforms)
+            )
             change, rest = jax.tree.unflatten(self._structure, results)
             return change.ravel(), rest
 
@@ -139,7 +149,10 @@ def _mutual(routes: list[Route]) -> bool:
 
 def _apart(editor: Editor, tests: list[Test], routes: list[Route]) -> bool:
     """Whether each route's input reaches the result through that one comparison alone."""
-    inputs, seeds = np.concatenate([route.inputs for route in routes]), {n.outputs[0] for n, _ in tests}
+    inputs, seeds = (
+        np.concatenate([route.inputs for route in routes]),
+        {n.outputs[0] for n, _ in tests},
+    )
     bypassing = editor.flow.after(editor.draws, through=lambda var: var not in seeds)
     shared = len(np.unique(inputs)) < len(inputs) or any(r.needs[:, inputs].sum() for r in routes)
     carried = any(loops for _, loops in editor.nodes)
@@ -178,7 +191,12 @@ def _split(editor: Editor, node: Node, loops: Loops, depth: int = 0) -> list[Nod
     makers = [editor.producer.get(var) if var in editor.varying else None for var in node.inputs]
     splits = ("max", "min", "abs", *primitives.EXTREMES)
     sides = [k for k, maker in enumerate(makers) if maker and maker.op in splits]
-    if not sides or depth > 3 or not (maker := makers[sides[0]]) or maker.inputs[0].dtype != maker.outputs[0].dtype:
+    if (
+        not sides
+        or depth > 3
+        or not (maker := makers[sides[0]])
+        or maker.inputs[0].dtype != maker.outputs[0].dtype
+    ):
         return [node]
     side, block = sides[0], loops[-1].body if loops else editor.graph.block
     bound, candidates, start = node.inputs[1 - side], maker.inputs, len(block)
