@@ -2,7 +2,7 @@
 
 from ._average import Estimate
 from ._check import Report, check
-from ._errors import ModelError
+from ._errors import ModelError, PerformanceWarning
 from ._inputs import (
     AbstractDistribution,
     AMHCopula,
@@ -80,6 +80,7 @@ __all__ = [
     "MultivariateNormal",
     "Normal",
     "Pathwise",
+    "PerformanceWarning",
     "Poisson",
     "PushOut",
     "Report",

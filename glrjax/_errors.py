@@ -38,6 +38,15 @@ class ModelError(ValueError):
     theta: PyTree = None
 
 
+class PerformanceWarning(UserWarning):
+    """The result is right, but a biased finite difference would have been far sooner.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.filterwarnings("ignore", category=glr.PerformanceWarning)
+    """
+
+
 @dataclasses.dataclass(frozen=True, order=True)
 class Fault:
     """A condition that compiled code counts, and that is reported once the count is known.
@@ -98,7 +107,11 @@ def report(faults: Mapping[Fault, ArrayLike]) -> None:
         if fault.kind != "warning":
             raise ModelError(fault.describe(count))
     for fault, count in found:
-        warnings.warn(fault.describe(count), RuntimeWarning, stacklevel=_level_of_the_user())
+        warn(fault.describe(count), RuntimeWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    warnings.warn(message, category, stacklevel=_level_of_the_user())
 
 
 def _level_of_the_user() -> int:

@@ -64,6 +64,7 @@ MEMBERS = {
     "Report": "ok problems switches methods",
     "AbstractDistribution": "icdf cdf log_prob",
     "ModelError": "step theta",
+    "PerformanceWarning": "",
 }
 
 

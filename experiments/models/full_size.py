@@ -16,7 +16,10 @@ MIXING = np.linalg.cholesky(0.5 * np.eye(3) + 0.5).astype("f")
 
 
 def phoenix(theta, key):
-    """A year's note on the worst of three: quarterly coupons and calls, a daily knock-in, local volatility."""
+    """A year's note on the worst of three assets, under local volatility.
+
+    It has quarterly coupons and calls, and a daily knock-in.
+    """
 
     def day(state, item):
         (x, alive, knocked, missed, paid), (z, n) = state, item
@@ -60,7 +63,7 @@ RULE = exercise_rule()
 
 
 def bermudan(theta, key):
-    """A put with 50 dates, under Longstaff and Schwartz's rule. Its gamma is 0.0865, by quadrature."""
+    """A put with 50 dates, under Longstaff and Schwartz's rule. Its gamma is 0.0865."""
 
     def date(state, item):
         (s, alive, paid), (z, rule, n) = state, item
@@ -208,9 +211,9 @@ IMAGES = 0.5 * fixed(23, 10, 64)[LABELS] + fixed(24, 64, 64)
 
 
 def binary_network(theta, key, images=IMAGES, labels=LABELS):
-    """Two layers of Bernoulli units, on a batch of 64. In training each step brings another batch."""
-    for layer, key in zip(("first", "second"), random.split(key)):
-        images = 2.0 * random.bernoulli(key, jax.nn.sigmoid(images @ theta[layer])) - 1
+    """Two layers of Bernoulli units, on a batch of 64."""
+    for layer, own in zip(("first", "second"), random.split(key), strict=True):
+        images = 2.0 * random.bernoulli(own, jax.nn.sigmoid(images @ theta[layer])) - 1
     return -jnp.take_along_axis(
         jax.nn.log_softmax(images @ theta["last"]), labels[:, None], 1
     ).mean()

@@ -9,8 +9,18 @@ import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import ModelError
-from .._methods import Crossings
-from .._statistics import Request, Statistic, drive, identify, prepare, typed_key, with_importance
+from .._methods import Automatic, Crossings
+from .._statistics import (
+    Choice,
+    Request,
+    Statistic,
+    drive,
+    identify,
+    measured,
+    prepare,
+    typed_key,
+    with_importance,
+)
 from . import comparing, symptoms
 from .probing import Probe, probe
 from .report import Report
@@ -46,10 +56,13 @@ def check(stat: Statistic, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Repo
             f"stat must be a Statistic, but is {stat!r}. Make one with glr.expectation."
         )
     stat, probes, problems = stat._with(mesh=None, progress=False), [], []
+    choice = Choice()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             stat = with_importance(stat, theta, key, args)
+            choice = measured(stat, theta, key, args)
+            stat = stat._with(method=Automatic(choice.ranking[0])) if choice.figures else stat
             for problem in _examine(stat, theta, key, args, probes):
                 problems.append(problem)
         except ModelError as error:
@@ -65,7 +78,17 @@ def check(stat: Statistic, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Repo
     ]
     methods = [f"For {_name(found)}: {found.description}; {found.reason}." for found in probes]
     methods += symptoms.importance(stat.importance)
-    return Report(*(tuple(dict.fromkeys(items)) for items in (switches, methods, problems)))
+    parts = switches, methods, problems, _candidates(choice)
+    return Report(*(tuple(dict.fromkeys(items)) for items in parts))
+
+
+def _candidates(choice: Choice) -> Iterator[str]:
+    for figure in [*choice.figures, *filter(None, [choice.figures and choice.yardstick])]:
+        best, variances = choice.figures[0], ", ".join(f"{x:.3g}" for x in figure.variances[:8])
+        verdict = "chosen" if figure is best else f"{figure.over(best):.2g} times as long"
+        verdict += " (biased, and one direction a leaf)" * (figure is choice.yardstick)
+        name = figure.name.capitalize()
+        yield f"{name}: variance {variances}; work {figure.work:,.0f}; {verdict}."
 
 
 def _name(found: Probe) -> str:

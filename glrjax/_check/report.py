@@ -14,6 +14,7 @@ class Report:
         switches: The jumps and kinks found, with their source lines.
         methods: For each derivative, the estimator taken and why.
         problems: What makes the result or its error bar doubtful, each with a remedy.
+        candidates: The estimators of the gradient that were measured, the best first.
 
     Examples:
         >>> report = glr.Report(switches=(), methods=(), problems=("Too few samples.",))
@@ -24,6 +25,7 @@ class Report:
     switches: tuple[str, ...]
     methods: tuple[str, ...]
     problems: tuple[str, ...]
+    candidates: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -32,7 +34,8 @@ class Report:
 
     def __repr__(self) -> str:
         lines = []
-        for title, items in vars(self).items():
+        for title in ("switches", *["candidates"] * bool(self.candidates), "methods", "problems"):
+            items = getattr(self, title)
             lines.append(f"{title.capitalize()}:" + " none found" * (not items))
             lines += map(_BULLET.fill, items)
         return "\n".join(lines)

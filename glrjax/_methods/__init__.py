@@ -15,6 +15,7 @@ from .base import (
 )
 from .baselines import FiniteDifference, Pathwise
 from .by_part import short_pilot
+from .choice import GENERAL, YARDSTICK, Automatic, candidates
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
@@ -24,7 +25,7 @@ from .glr.glr import GLR
 from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
-from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
+from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL
 from .rare.margins import Observed, has_events, observe
 from .rare.mixture import CENTRES, across, weighted_sample
 from .rare.scales import fitted
@@ -34,7 +35,10 @@ from .tails import tail_index
 
 __all__ = [
     "AT_A_JUMP",
+    "GENERAL",
     "GLR",
+    "YARDSTICK",
+    "candidates",
     "LEAK_COST",
     "LEAST_LEAK",
     "LEAST_LEAK_IF_NIL",

@@ -21,10 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import IMPOSSIBLE, NOT_FINITE, Faults
+from .._errors import NOT_FINITE, Faults
 from .._switches import Held, Params, Point, Twin
 from .base import Attempt, Direction, Estimator, Wrt, along, first, over, typical
 from .blocks import each
+from .by_part import moves_impossible
+from .crossings.sharp_draws import find_sharp_draws
 from .model import Model, Sample
 from .regression import Baseline, Layout, Weights, fit, weights_of
 from .transport import Move, transport
@@ -137,8 +139,8 @@ class _LikelihoodRatio:
             z, discrete = model.split(params, sample)
             return self._run(params, z, discrete, directions[0], z).weight[None], {}
 
-        impossible = jnp.sum(jnp.abs(runs.impossible) > 1e-3) > 2 + len(z) // 256
-        return Estimator(term, {IMPOSSIBLE: impossible}, weight)
+        faults = find_sharp_draws(model, params, pilot, scoring=True) if self.held.scored else {}
+        return Estimator(term, faults | moves_impossible(runs.impossible), weight)
 
     def _control(
         self, params: Params, pilot: Sample, shifts: Array | None, runs: _Run

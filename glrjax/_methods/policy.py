@@ -1,6 +1,6 @@
-"""Which estimator a model gets. Every rule and number that decides it is here, with its reason.
+"""The general estimator, which suits any model. Every rule and number that shapes it is here.
 
-The choice rests on the model's graph, so it is made before anything is compiled. The one exception
+The rules rest on the model's graph, so they apply before anything is compiled. The one exception
 is conditioning, which is tried first where it can win and gives way if the draws speak against it.
 Nothing here can make an answer wrong: every estimator below is unbiased, or refuses.
 """
@@ -8,15 +8,14 @@ Nothing here can make an answer wrong: every estimator below is unbiased, or ref
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._switches import Site, Switches
-from .base import AbstractMethod, Attempt, Wrt, refuse_order
+from .base import Attempt, Wrt, refuse_order
 from .conditional.search import Search
 from .first_order import FirstOrder
-from .glr.glr import GLR
 from .localized.dense import hold_all, hold_threshold_last
 from .localized.exact import Exact
 from .localized.stages import Stages
@@ -73,27 +72,25 @@ LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL = 6.0, 1 / 16, 1 / 128
 ONE_STAGE_WIDTHS, PATH_WIDTH = (1.0, 0.5, 0.25), 1.4
 
 
-class Automatic(AbstractMethod):
-    """The default: whichever right estimator should reach a given accuracy soonest."""
-
-    reads_model: ClassVar[bool] = True
-
-    def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
-        if model.phi is not None:
-            return _because(
-                "`phi` is only evaluated, so its jumps are unknown", GLR().derivative(model, wrt)
-            )
-        if not model.readable and model.theta_in_laws_only and set(wrt) == {"theta"}:
-            # With the draws themselves for g, GLR is the likelihood ratio method, and only runs fn.
-            plain = dataclasses.replace(model, g=lambda _, x: x, phi=lambda x: x)
-            reason = "fn cannot be read, but theta enters through the inputs' laws only"
-            return _because(reason, GLR().derivative(plain, wrt))
-        attempts = localized(model, wrt, width=None, baseline=True)
-        return [*_conditioning(model, wrt, attempts[0].staged), *attempts]
+def general(model: Model, wrt: Wrt) -> list[Attempt]:
+    attempts = localized(model, wrt, width=None, baseline=True)
+    return [*_conditioning(model, wrt, attempts[0].staged), *attempts]
 
 
-def _because(reason: str, attempts: list[Attempt]) -> list[Attempt]:
-    return [attempt._replace(reason=reason) for attempt in attempts]
+def moves_a_jump(model: Model, wrt: Wrt) -> bool:
+    """Or a kink, for a derivative of second order."""
+    switches = model.program.switches(scoring=True, kinks="none" if len(wrt) == 1 else "all")
+    return bool(switches.rows(lambda site: site.moved_by & {*wrt}).any())
+
+
+def has_few_jumps(model: Model, wrt: Wrt) -> bool:
+    """Whether it conditions, or holds all of them in one stage."""
+    if len(wrt) > 1:
+        return model.program.switches(kinks="all").size <= FEW_JUMPS
+    few = _moving_jumps(model.program.switches(scoring=True), wrt) <= FEW_JUMPS
+    return (few and model.program.switches().size <= FEW_JUMPS) or bool(
+        _conditioning(model, wrt, True)
+    )
 
 
 def _conditioning(model: Model, wrt: Wrt, staged: bool) -> list[Attempt]:

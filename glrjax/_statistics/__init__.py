@@ -1,15 +1,17 @@
 """Expectations, distributions and risk measures, each made from means of a method's terms."""
 
 from .arguments import checked_key, partition, split, typed_key
-from .calling import drive, find_caps, prepare, with_importance
+from .calling import find_caps, measured, prepare, with_importance
 from .caps import caps_raised
 from .computing import Call, Request, lenient, start
 from .distortion import distortion_risk
 from .distribution import Distribution, cdf, conditional_expectation, density
+from .driving import drive
 from .expectation import Expectation, expectation, glr_grad, glr_value_and_grad
 from .following import noted_centres, using_centres
 from .identity import Identified, identify
 from .mapped import Mapped
+from .measuring import Choice
 from .moments import Settings, on_bits, pilot_bits
 from .options import DEFAULT_SAMPLES, count
 from .risk import CVaR, Quantile, cvar, quantile
@@ -18,6 +20,8 @@ from .statistic import Statistic
 __all__ = [
     "CVaR",
     "Call",
+    "Choice",
+    "measured",
     "DEFAULT_SAMPLES",
     "Distribution",
     "Expectation",

@@ -152,3 +152,9 @@ def types_of(leaves: Sequence[Any]) -> tuple:
         return jax.dtypes.canonicalize_dtype(kind, allow_extended_dtype=True)
 
     return *((np.shape(x), dtype(x)) for x in leaves), jax.config.values["jax_enable_x64"]
+
+
+def contents(arrays: PyTree) -> list[bytes]:
+    """Equal for concrete arrays of equal values."""
+    leaves = (jax.random.key_data(x) if is_typed(x) else x for x in jax.tree.leaves(arrays))
+    return [np.asarray(leaf).tobytes() for leaf in leaves]

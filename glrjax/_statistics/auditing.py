@@ -61,11 +61,11 @@ def _sides(model: Model, method: AbstractMethod) -> Sides | None:
 
 
 def examine(
-    model: Model, method: AbstractMethod, params: Params, pilot: Sample
+    model: Model, method: AbstractMethod, params: Params, pilot: Sample, jumps: bool
 ) -> tuple[Faults, Spacing]:
-    """What the pilot's runs say about a model, for every derivative of it."""
+    """What the pilot's runs say about a model and, if asked, its `jumps`, for every derivative."""
     faults = _infinite_slopes(model, params, pilot) if _is_read(model, method) else {}
-    if (sides := _sides(model, method)) is None:
+    if not jumps or (sides := _sides(model, method)) is None:
         return faults, Spacing()
     search = model.runs >= _ALWAYS_SEARCHED or bool(model.program.doubtful_lines)
     runs = first(pilot, _MANY_RUNS if model.runs >= 8 * _ALWAYS_SEARCHED else _FEW_RUNS)
@@ -97,7 +97,7 @@ class Audit:
         self, model: Model, method: AbstractMethod, wrt: Wrt, findings: tuple[Faults, Spacing]
     ):
         self._model, self._wrt, self._read = model, wrt, _is_read(model, method)
-        self._sides, (self._faults, spacing) = _sides(model, method), findings
+        self._method, (self._faults, spacing) = method, findings
         if "theta" not in wrt:
             self._faults = {
                 f: n for f, n in self._faults.items() if f not in (_INFINITE, AT_A_JUMP)
@@ -135,9 +135,9 @@ class Audit:
         by about that share of itself.
         """
         model, spacing, closest = self._model, self._spacing, self._spacing.closest
-        if model.grid > 1 and self._sides:
+        if model.grid > 1 and (sides := _sides(model, self._method)):
             # The findings are those of the grid's middle. This point may be beside another jump.
-            closest = closest_at(model, self._sides, params, first(pilot, _FEW_RUNS), spacing.blur)
+            closest = closest_at(model, sides, params, first(pilot, _FEW_RUNS), spacing.blur)
         share = misplacement(spacing) + jnp.minimum(4 * _confusion(estimator, closest), 1)
         return mean.widened(share * jnp.abs(mean.value))
 

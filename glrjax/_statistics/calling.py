@@ -1,4 +1,4 @@
-"""Runs a statistic: compiled, with its faults reported, and with its derivatives known to JAX."""
+"""Calls a statistic, on concrete values or under a trace, with its derivatives known to JAX."""
 
 import contextvars
 import dataclasses
@@ -8,24 +8,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
-from .._average import Estimate, Progress
-from .._errors import NOT_FINITE, ModelError, poison, report, report_when_run
-from .._graph import Ledger, Pieces, configuration, runs_in_pieces
-from .._methods import flatten
+from .._average import Estimate
+from .._errors import ModelError
+from .._graph import Ledger
+from .._methods import Automatic, flatten
 from .._records import closed
 from .arguments import checked_key, require_floating, split, split_theta
-from .auditing import CUT_SHORT
 from .binding import not_differentiable
-from .caps import first_caps, raised_caps
-from .comparison import compare_once
-from .computing import Call, Request, compute, lenient, own_failures, shaped
-from .identity import Identified, identify
-from .importance import find_importance, with_centres
+from .caps import first_caps
+from .computing import Call, Request, own_failures, shaped
+from .driving import Driver, compiled, drive
+from .identity import identify
+from .importance import find_importance
+from .measuring import MOST_TRIAL, Choice
 from .moments import Settings
 from .quantity import Quantity
 
@@ -36,13 +35,14 @@ STEERING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("stee
 def prepare(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> tuple[Call, dict, list]:
     """A call's static part, the arrays that it is differentiable in, and its other arrays."""
     point, memory = stat.point, stat.options.memory
-    statistic, own, _ = split(stat._for_any_size())
+    statistic, own, _ = split(sized := stat._for_any_size())
+    runs_at = next((k for k, leaf in enumerate(own) if leaf is sized._runs), None)
     skeleton, integers, leaves = split_theta(theta)
     data, arrays, _ = split(args, (bool, int, float))
     variables = {"theta": leaves} if point is None else {"theta": leaves, "at": point}
     own = [None if leaf is point else leaf for leaf in own]
     traces = {} if skeleton.may_change or data.may_change else memory.traces
-    static = Call(statistic, skeleton, data, memory, traces)
+    static = Call(statistic, skeleton, data, memory, traces, runs_at)
     return static, variables, [own, integers, arrays, checked_key(key)]
 
 
@@ -65,7 +65,20 @@ def with_importance(stat: Any, theta: PyTree, key: Any, args: tuple, small: bool
 
 
 def tuned(stat: Any, theta: PyTree, key: Any, args: tuple) -> Any:
-    return with_importance(stat, theta, key, args, small=True)
+    """The statistic with all its choices made here, and fixed."""
+    stat = with_importance(stat, theta, key, args, small=True)
+    best = measured(stat, theta, key, args).ranking[0]
+    return stat if best is None else stat._with(method=Automatic(best))
+
+
+def measured(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> Choice:
+    """The choice of an estimator of the gradient, with every candidate tried."""
+    if not split_theta(theta)[2]:
+        return Choice()
+    trial = stat._with(n_samples=MOST_TRIAL, mesh=None, progress=False)
+    static, variables, constants = prepare(trial, theta, key, args)
+    identified, request = identify(static, variables, constants), Request((("theta",),), False)
+    return Driver(identified, request, True, variables, constants).choice(thorough=True)
 
 
 def call(
@@ -97,91 +110,6 @@ def call(
     return closed(results) if static.theta.has_records else results
 
 
-def _computed(
-    identified: Identified,
-    request: Request,
-    finished: bool,
-    settings: Settings,
-    variables: dict,
-    constants: list,
-) -> tuple[list, Any]:
-    with lenient(), own_failures():
-        results, tally = compute(identified.call, request, settings, variables, constants)
-        if settings.traced:
-            return report_when_run(poison(results, tally.faults), tally.faults), None
-        return shaped(
-            identified.call, request, results, variables["theta"]
-        ) if finished else results, tally
-
-
-def _compiled(
-    identified: Identified, request: Request, finished: bool, settings: Settings, *arrays: Any
-) -> Callable[..., tuple[list, Any]]:
-    def make() -> Callable[..., tuple[list, Any]]:
-        fn = functools.partial(_computed, identified, request, finished, settings)
-        return Pieces(fn, *arrays) if settings.threaded else jax.jit(fn)
-
-    return identified.program((request, finished, settings), make, *arrays)
-
-
-def is_concrete(*arrays: PyTree) -> bool:
-    """A `jit` stages even an operation on concrete arrays, so nothing is concrete inside one."""
-    traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(arrays))
-    return not (traced or configuration()[1])
-
-
-def drive(
-    static: Call,
-    request: Request,
-    finished: bool,
-    variables: dict,
-    constants: list,
-    ledger: Ledger | None = None,
-) -> tuple[list, Settings]:
-    """The results, and the settings that gave them. An estimator or a cap that proves wanting is
-    replaced, and only then is its successor compiled.
-
-    Under a trace nothing can be settled here, and there are no results.
-    """
-    if not is_concrete(variables, constants):
-        return [], Settings(traced=True)
-    identified = identify(static, variables, constants)
-    with own_failures():
-        settings = Settings(first_caps(identified, variables, constants))
-        compared = compare_once(identified, request, settings.caps, variables, constants)
-    threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
-    ledger = ledger or Ledger(Progress() if identified.options.progress else None)
-
-    def run(settings: Settings) -> tuple[list, dict]:
-        settings = settings._replace(threaded=threaded)
-        importance = find_importance(identified, settings.caps, variables, constants)
-        weighted, arrays = with_centres(identified, importance.centres, variables, constants)
-        program = _compiled(weighted, request, finished, settings, variables, arrays)
-        results, tally = program(variables, arrays, **({"ledger": ledger} if threaded else {}))
-        counts = np.asarray(tally.counts)
-        faults = {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
-        return results, importance.noted(faults) if request.errors else faults
-
-    raised_unseen = False
-    while True:
-        results, faults = run(settings)
-        if wanting := [fault.message for fault in faults if fault.kind == "retry"]:
-            settings = settings._replace(skipped=settings.skipped | {wanting[0]})
-        elif NOT_FINITE.final in faults:
-            # Look for the cause: a parameter that is not allowed, a line that makes NaN, or a cap.
-            causes = run(settings._replace(diagnose=True))[1]
-            report({fault: count for fault, count in causes.items() if fault.kind != "warning"})
-            # Crossings visit other points than the runs, so a cap is raised once even unseen.
-            if not settings.caps or (raised_unseen and CUT_SHORT not in causes):
-                report(faults)
-            raised_unseen = CUT_SHORT not in causes
-            settings = Settings(raised_caps(identified, settings.caps, variables, constants))
-        else:
-            report(faults)
-            compared(results, finished, lambda r, c: drive(static, r, finished, variables, c)[0])
-            return results, settings
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differentiable(static: Call, request: Request, variables: dict, constants: list) -> list:
     if results := drive(static, request, False, variables, constants)[0]:
@@ -189,7 +117,7 @@ def _differentiable(static: Call, request: Request, variables: dict, constants: 
     identified = identify(static, variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants), traced=True)
-    program = _compiled(identified, request, False, settings, variables, constants)
+    program = compiled(identified, request, False, settings, variables, constants)
     return program(variables, constants)[0]
 
 

@@ -15,12 +15,12 @@ import numpy as np
 from jax.core import Tracer
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._average import MOST_PER_RUN, Estimate
 from .._errors import Fault, Faults, ModelError, merge
 from .._graph import in_jax
-from .._methods import Wrt
+from .._methods import Automatic, Wrt, flatten, typical
 from .._records import closed
 from .arguments import Skeleton, is_typed, split, typed_key, types_of
 from .binding import Binding, Function, Plain
@@ -77,6 +77,7 @@ class Call:
     data: Skeleton
     memory: Memory = dataclasses.field(compare=False)
     traces: dict = dataclasses.field(compare=False)
+    runs_at: int | None = None  # Which of the statistic's arrays is the number of runs, if any.
 
     def plain(self, variables: dict, constants: list) -> tuple[Quantity, Plain]:
         own, integers, arrays, key = constants
@@ -121,17 +122,22 @@ class Request(NamedTuple):
     errors: bool
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["counts"], meta_fields=["kinds"])
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["counts", "variances"], meta_fields=["kinds"]
+)
 @dataclasses.dataclass(frozen=True)
 class Tally:
-    """Faults in the order of their causes, with counts that one transfer brings to the host."""
+    """What the host reads of a call besides its results.
+
+    Attributes:
+        kinds: Its faults, in the order of their causes.
+        counts: Theirs, which one transfer brings over.
+        variances: If it is being measured, that of the gradient along each leaf of theta.
+    """
 
     kinds: tuple[Fault, ...]
     counts: UInt32[Array, " faults"]
-
-    @staticmethod
-    def of(faults: Faults) -> "Tally":
-        return Tally(tuple(faults), jnp.asarray(list(faults.values()), jnp.uint32))
+    variances: Float[Array, " leaves"] | None
 
     @property
     def faults(self) -> Faults:
@@ -142,6 +148,8 @@ def start(
     static: Call, request: Request, settings: Settings, variables: dict, constants: list
 ) -> tuple[Quantity, Binding, Moments]:
     stat, plain = static.plain(variables, constants)
+    if settings.choice is not None:
+        stat = stat._with(method=Automatic(settings.choice))
     planned = stat.options.n_samples
     actual = planned if stat._runs is None else jnp.asarray(stat._runs).astype(float)
     binding = Binding(plain, settings.caps, planned, actual, stat.importance)
@@ -152,7 +160,8 @@ def start(
         stat.options, stat._points * outputs * parameters**order, parameters * (order > 0)
     )
     groups = min(groups, stat._most_groups) if stat.options.sampler.replicates == 1 else groups
-    pooled = order > 0 and parameters > MOST_PER_RUN and not (request.errors or stat._reads_errors)
+    errors = request.errors or stat._reads_errors or settings.measured
+    pooled = order > 0 and parameters > MOST_PER_RUN and not errors
     key, dim = typed_key(constants[-1]), binding.blank.layout.dim
     return stat, binding, Moments(stat.options, key, dim, groups, pooled, settings, stat._runs)
 
@@ -166,9 +175,11 @@ def compute(
         stat, binding, moments = start(static, request, settings, variables, constants)
         shapes, n, results = stat._shapes(binding), stat.options.n_samples, []
         grid = () if stat.point is None else stat.point.shape
-        moments.watched = request.errors
+        variances, moments.watched = None, request.errors
         for wrt in request.orders:
             mean = stat._derivative(binding, moments, wrt, request.errors)
+            if settings.measured and wrt[-1:] == ("theta",):
+                variances = _along_leaves(mean.deviations, binding.params)
             result = _unflatten(mean.value, shapes, grid)
             if request.errors:
                 stderr = _unflatten(
@@ -176,7 +187,9 @@ def compute(
                 )
                 result = Estimate(result, stderr, n, min(moments.stream.groups, n) - 1)
             results.append(result)
-        return results, Tally.of(merge(binding.faults, moments.faults))
+        faults = merge(binding.faults, moments.faults)
+        counts = jnp.asarray(list(faults.values()), jnp.uint32)
+        return results, Tally(tuple(faults), counts, variances)
 
     mesh = static.statistic.filled(constants[0]).options.mesh
     if mesh is None:
@@ -185,6 +198,12 @@ def compute(
     return jax.shard_map(
         on_one_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )(variables, constants)
+
+
+def _along_leaves(deviations: Array, params: dict) -> Float[Array, " leaves"]:
+    scales = typical(params, "theta")["theta"]
+    parts = _pieces(deviations * flatten(scales), scales, deviations.ndim - 1)
+    return jnp.stack([jnp.sum(x.reshape(*deviations.shape[:-1], -1).sum(-1) ** 2) for x in parts])
 
 
 def _pieces(array: Array, leaves: list, axis: int) -> list[Array]:

@@ -31,6 +31,7 @@ class Identified:
         closes_over: Whether it uses a value of an outer trace, and so cannot be run on its own.
         work: A count of the arithmetic in one run.
         slots: The compiled programs of this kind of call.
+        choices: For each request, the last choice of an estimator, and the values it was made at.
     """
 
     call: Call = dataclasses.field(compare=False)
@@ -41,6 +42,7 @@ class Identified:
     closes_over: bool = dataclasses.field(compare=False)
     work: float = dataclasses.field(compare=False)
     slots: dict[Hashable, Slot] = dataclasses.field(compare=False, default_factory=dict)
+    choices: dict[Hashable, Any] = dataclasses.field(compare=False, default_factory=dict)
 
     def program(
         self, kind: Hashable, make: Callable[[], Any], variables: dict, constants: list

@@ -8,12 +8,11 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._errors import Fault
 from .._methods import CENTRES, Automatic, Model, centres_of
-from .arguments import is_typed, split
+from .arguments import contents, split
 from .binding import Binding
 from .computing import Call, lenient, own_failures
 from .identity import Identified, identify
@@ -64,17 +63,13 @@ class _Finder:
         if not self._programs.has_events:
             return Importance()
         arrays = variables, split((stat.fn, stat.inputs))[1], constants[1:-1]
-        values, (seen, answer) = [_contents(x) for x in jax.tree.leaves(arrays)], self._last
+        values, (seen, answer) = contents(arrays), self._last
         if values != seen:
             pilot = Pilot(self._programs, (variables, constants))
             points = np.ravel(np.asarray(variables.get("at", ()), float))
             answer = _mixture(stat._searches(pilot, points), pilot)
             self._last = values, answer
         return answer
-
-
-def _contents(array: Any) -> bytes:
-    return np.asarray(jax.random.key_data(array) if is_typed(array) else array).tobytes()
 
 
 def _mixture(searches: list[Search], pilot: Pilot) -> Importance:

@@ -65,6 +65,8 @@ class Settings(NamedTuple):
         diagnose: Whether to look for the source of a NaN, in place of estimating anything.
         traced: Whether this is under the user's `jit`, so that there is no second try.
         threaded: Whether the call is run in pieces, with its sums shared among threads.
+        choice: The default method's candidate to take.
+        measured: Whether its variance is wanted, even if the call asks for no error.
     """
 
     caps: tuple[int, ...] = ()
@@ -72,6 +74,8 @@ class Settings(NamedTuple):
     diagnose: bool = False
     traced: bool = False
     threaded: bool = False
+    choice: str | None = None
+    measured: bool = False
 
 
 def n_groups(options: Options, elements: int, parameters: int) -> int:
@@ -138,7 +142,7 @@ class Moments:
         self.watched = False  # Whether the error bars are wanted, and so are to be tested.
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
-        self._findings: dict[Model, tuple[Faults, Spacing]] = {}
+        self._findings: dict[tuple[Model, bool], tuple[Faults, Spacing]] = {}
 
     def flag(self, fault: Fault, count: Array) -> None:
         self.faults = merge(self.faults, {fault: count})
@@ -191,12 +195,11 @@ class Moments:
         if not wrt or self.settings.diagnose:
             return None
         method = self.options.method
-        if not search:
-            return Audit(model, method, wrt, ({}, Spacing()))
-        if model not in self._findings:
+        if (model, search) not in self._findings:
             middle = {name: values[len(values) // 2] for name, values in grid.items()}
-            self._findings[model] = examine(model, method, model.params | middle, self.pilot)
-        return Audit(model, method, wrt, self._findings[model])
+            params = model.params | middle
+            self._findings[model, search] = examine(model, method, params, self.pilot, search)
+        return Audit(model, method, wrt, self._findings[model, search])
 
     def _run(
         self,

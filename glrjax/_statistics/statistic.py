@@ -11,8 +11,9 @@ from .._average import Estimate
 from .._graph import Ledger
 from .._methods import Wrt
 from .._records import opened
-from .calling import call, is_concrete, tuned
+from .calling import call, tuned
 from .computing import Request
+from .driving import is_concrete
 from .mapped import Mapped, composed, shared_fields
 from .quantity import Quantity
 from .tolerance import Tolerance, sample_until

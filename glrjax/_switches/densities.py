@@ -59,7 +59,7 @@ class Draw:
 
 def ends_after(node: Node, position: int, ends: Ends, numbers: list[Any]) -> Ends | None:
     """The range of a monotone operation's result, given the range of one operand and the values of
-    the others. None if it depends on one of those that is None, or the operation is not monotone."""
+    the others. None if it is not monotone, or its range depends on a value that is None."""
     op, line = node.op, ends == LINE
     half = ends is HALF or sorted(map(abs, ends)) == [0, math.inf]
     if op in (UNIFORM_DRAW, DRAW):  # Of the latter, only `jax.random`'s gamma has a known range.

@@ -13,7 +13,25 @@ from .editing import Editor
 from .parts import is_linear
 
 _COUNTING = frozenset(
-    ["add", "sub", "mul", "neg", "max", "min", "clamp", "reduce_sum", "cumsum", "broadcast_in_dim", "concatenate", "reshape", "rev", "slice", "squeeze", "stack", "transpose"]
+    [
+        "add",
+        "sub",
+        "mul",
+        "neg",
+        "max",
+        "min",
+        "clamp",
+        "reduce_sum",
+        "cumsum",
+        "broadcast_in_dim",
+        "concatenate",
+        "reshape",
+        "rev",
+        "slice",
+        "squeeze",
+        "stack",
+        "transpose",
+    ]
 )
 _DIFFERENTIABLE = primitives.CONTINUOUS | {"div", "integer_pow", "log", "pow", "rsqrt"}
 _SMALL = 16  # The elements of an array in a tail, which is run for every comparison.

@@ -1,9 +1,9 @@
 """Holds the parameters where they enter a model, as the likelihood ratio method does.
 
-Often they enter only beside a fresh draw, as in `exponential(key) / rate` or `mean + sd * z`. Moving
-that draw can keep the result of the operation still. Then nothing after it moves, so every later
-switch is held, whatever it is. This is right only if the range of the result stays as it is, which
-rules out `theta + exponential(key)`.
+Often they enter only beside a fresh draw, as in `exponential(key) / rate` or `mean + sd * z`.
+Moving that draw can keep the result of the operation still. Then nothing after it moves, so every
+later switch is held, whatever it is. This is right only if the range of the result stays as it is,
+which rules out `theta + exponential(key)`.
 """
 
 import dataclasses

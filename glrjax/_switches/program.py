@@ -202,7 +202,7 @@ class Program:
         return self._cached(self._discrete, scoring)
 
     def held(self, name: str, order: int) -> Held | None:
-        """The model with the parameters `name` held where they enter, if that holds its switches."""
+        """The model with the parameters `name` held where they enter, if that holds its jumps."""
         return self._cached(self._held, name, order)
 
     def twin(self, held: Held) -> Twin | None:

@@ -1,0 +1,94 @@
+"""The candidates among which the default method chooses.
+
+Each is unbiased, or says that it does not apply, so no choice can make an answer wrong. A short
+model has only the `GENERAL` one, whose rules are in `policy.py`. On a long one no estimator wins
+everywhere, and the graph does not tell which will. So `_statistics/measuring.py` tries those that
+apply, in the order given here, and takes the one with the least variance times work.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._errors import Faults
+from .._switches import Params
+from . import policy
+from .base import AbstractMethod, Attempt, Direction, Estimator, Wrt, typical
+from .glr.glr import GLR
+from .likelihood_ratio import likelihood_ratio
+from .model import Model, Sample
+from .own_inputs import on_own_inputs
+
+GENERAL = "the general estimator"
+SPECIALISTS: dict[str, Callable[[Model, Wrt], Attempt | None]] = {
+    "conditioning on each jump's own input": on_own_inputs,
+    "the likelihood ratio": likelihood_ratio,
+}
+# It is biased, and so is never chosen. It shows how good the others are.
+YARDSTICK, _BUMP = "a 1% finite difference", 0.01
+
+
+class Automatic(AbstractMethod):
+    """The default: whichever right estimator reaches a given accuracy soonest.
+
+    Attributes:
+        choice: The candidate to take wherever it applies, once one has been chosen.
+    """
+
+    choice: str | None = eqx.field(static=True, default=None)
+
+    reads_model: ClassVar[bool] = True
+
+    def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
+        if self.choice == YARDSTICK and wrt == ("theta",):
+            return [Attempt(YARDSTICK, functools.partial(_bumped, model), finds_jumps=False)]
+        if model.phi is not None:
+            reason = "`phi` is only evaluated, so its jumps are unknown"
+            return _because(reason, GLR().derivative(model, wrt))
+        if not model.readable and model.theta_in_laws_only and set(wrt) == {"theta"}:
+            # With the draws themselves for g, GLR is the likelihood ratio method, and only runs fn.
+            plain = dataclasses.replace(model, g=lambda _, x: x, phi=lambda x: x)
+            reason = "fn cannot be read, but theta enters through the inputs' laws only"
+            return _because(reason, GLR().derivative(plain, wrt))
+        if self.choice in SPECIALISTS and (attempt := SPECIALISTS[self.choice](model, wrt)):
+            return [attempt._replace(optional=False)]
+        return policy.general(model, wrt)
+
+
+def _because(reason: str, attempts: list[Attempt]) -> list[Attempt]:
+    return [attempt._replace(reason=reason) for attempt in attempts]
+
+
+def candidates(model: Model, wrt: Wrt) -> tuple[str, ...]:
+    """Those that apply to this derivative of a long model, the most promising first."""
+    if model.phi is not None or not model.readable or not policy.moves_a_jump(model, wrt):
+        return (GENERAL,)
+    names = tuple(name for name, attempt in SPECIALISTS.items() if attempt(model, wrt))
+    # A few jumps, or one barrier, are what the general estimator is best at, however long the path.
+    return (GENERAL, *names) if names and policy.has_few_jumps(model, wrt) else (*names, GENERAL)
+
+
+def _bumped(model: Model, params: Params, pilot: Sample) -> Estimator:
+    """Two runs for each leaf. It gives the derivative along that leaf of `typical` only."""
+    scales = typical(params, "theta")["theta"]
+
+    def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
+        def run(steps: Array) -> Array:
+            leaves = zip(params["theta"], scales, steps, strict=True)
+            moved = [leaf + (step * scale).astype(leaf.dtype) for leaf, scale, step in leaves]
+            return model.run(params | {"theta": moved}, sample)
+
+        steps = _BUMP * jnp.eye(len(scales))
+        up, down = jnp.split(jax.lax.map(run, jnp.concatenate([steps, -steps])), 2)
+        pairs = zip(directions[0]["theta"], scales, strict=True)
+        shares = jnp.stack([jnp.sum(d * scale) / jnp.sum(scale**2) for d, scale in pairs])
+        slopes = jnp.nan_to_num((up - down) / (2 * _BUMP), posinf=0, neginf=0)
+        return jnp.sum(slopes * jnp.nan_to_num(shares)[:, None], axis=0), {}
+
+    return Estimator(term, {})
