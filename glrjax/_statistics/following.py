@@ -13,7 +13,8 @@ from typing import Any
 
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .calling import STEERING, is_concrete, with_importance
+from .calling import STEERING, with_importance
+from .driving import is_concrete
 from .quantity import Quantity
 
 
