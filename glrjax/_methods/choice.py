@@ -28,7 +28,8 @@ from .own_inputs import on_own_inputs
 GENERAL = "the general estimator"
 SPECIALISTS: dict[str, Callable[[Model, Wrt], Attempt | None]] = {
     "conditioning on each jump's own input": on_own_inputs,
-    "the likelihood ratio": likelihood_ratio,
+    "the likelihood ratio with a twin": functools.partial(likelihood_ratio, smoothed=True),
+    "the likelihood ratio": functools.partial(likelihood_ratio, smoothed=False),
 }
 # It is biased, and so is never chosen. It shows how good the others are.
 YARDSTICK, _BUMP = "a 1% finite difference", 0.01

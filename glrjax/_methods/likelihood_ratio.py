@@ -56,16 +56,18 @@ class _Control(NamedTuple):
     beta: Float[Array, ""]
 
 
-def likelihood_ratio(model: Model, wrt: Wrt) -> Attempt | None:
-    """None unless theta can be held wherever it would otherwise move a jump."""
+def likelihood_ratio(model: Model, wrt: Wrt, *, smoothed: bool) -> Attempt | None:
+    """None unless theta can be held wherever it would move a jump, and any twin can be made."""
     if set(wrt) != {"theta"} or model.scored or model.grid * model.program.size > _MOST_OUTPUTS:
         return None
     if (held := model.program.held("theta", len(wrt))) is None:
         return None
-    plain = len(wrt) > 1 or held.scored or model.program.size > 1
-    estimator = _LikelihoodRatio(model, held, None if plain else model.program.twin(held))
+    suits = len(wrt) == model.program.size == 1 and not held.scored
+    if (twin := model.program.twin(held) if smoothed and suits else None) is None and smoothed:
+        return None
+    estimator = _LikelihoodRatio(model, held, twin)
     return Attempt(
-        "the likelihood ratio" + " with a smoothed twin" * bool(estimator.twin),
+        "the likelihood ratio" + " with a smoothed twin" * smoothed,
         estimator.first_order if len(wrt) == 1 else estimator.second_order,
         "theta can be held where it enters",
         finds_jumps=bool(model.program.doubtful_lines),
@@ -168,8 +170,10 @@ class _LikelihoodRatio:
         usable = jnp.isfinite(jnp.sum(controls**2, axis=1, keepdims=True))
         controls = jnp.where(usable, controls, 0)
         beta = jnp.sum(terms[None] * controls, axis=1) / jnp.sum(controls**2, axis=1)
-        # Where a decision feeds back, the twin can be chaotic, and only a beta of zero is safe.
-        beta = jnp.where(beta > 0.2, jnp.minimum(beta, 1.5), 0)
+        # Where a decision feeds back, the twin can be chaotic in a few runs. It then gains little
+        # in the others, and only a beta of zero is safe.
+        left = jnp.sum((terms[None] - beta[:, None] * controls) ** 2, axis=1)
+        beta = jnp.where(left < jnp.sum(terms**2) / 2, beta, 0)
         best = least_variance((terms[None] - beta[:, None] * controls)[..., None], shares[1:])
         explained = jnp.where(beta[best] == 0, 0, beta[best] * values[best])
         return _Control(widths[best], beta[best]), runs.value - explained[:, None]

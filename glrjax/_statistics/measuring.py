@@ -21,15 +21,15 @@ from .identity import Identified
 from .moments import Settings
 
 # Below this much work in a run, compiling another estimator takes longer than any sampling.
-_LONG = 3000
+_LONG = 2500
 
 # A trial has a sixteenth of the runs that it is for, within these bounds. A call that is too small
 # for that takes the most promising candidate.
 _SHARE, _LEAST_TRIAL, MOST_TRIAL = 16, 1024, 4096
 
-# The general estimator is slow to compile for a long model. So unless all are to be tried, it is
-# only if the others take this many times as long as a bump.
-_TOLERABLE = 4
+# Each trial has to be compiled. So unless all are to be tried, they end once the best takes this
+# multiple of a bump's time. The general estimator is the slowest to compile, and must be needed.
+_GOOD, _TOLERABLE = 0.5, 4
 
 _FAR_BEHIND = 10  # Times a bump, from which the user is told.
 
@@ -110,8 +110,8 @@ def _measured(names: Sequence[str], trial: Trial, runs: int, thorough: bool) -> 
     figures: list[Figure] = []
     yardstick = next(iter(tried(YARDSTICK, _LEAST_TRIAL // 2)), None)
     for name in names:
-        good = figures and (not yardstick or figures[0].over(yardstick) < _TOLERABLE)
-        if thorough or not (good and GENERAL in (name, names[0])):
+        enough = _TOLERABLE if GENERAL in (name, names[0]) else _GOOD
+        if thorough or not figures or (yardstick and figures[0].over(yardstick) > enough):
             figures += tried(name, runs)
             figures.sort(key=lambda figure, first=figures[:1]: figure.over(first[0]))
     ranking = dict.fromkeys([*(figure.name for figure in figures), GENERAL])

@@ -67,7 +67,7 @@ def twin_of(editor: Editor, places: Sequence[int]) -> Twin | None:
     changes = {}
     for node, _ in nodes:
         if not soft.isdisjoint(node.inputs):
-            changes[node] = _on_numbers(node, soft)
+            changes[node] = _on_numbers(editor, node, soft)
         elif node.outputs[0] not in soft and _jumps(editor, known, node):
             return None
     if not ramps or None in changes.values():
@@ -111,7 +111,7 @@ def _float(x: Any) -> Any:
     return jnp.asarray(x).astype(float)
 
 
-def _on_numbers(node: Node, soft: set[Var]) -> Callable[..., list] | None:
+def _on_numbers(editor: Editor, node: Node, soft: set[Var]) -> Callable[..., list] | None:
     """The operation for `soft` operands that have become floats; None if there is none."""
     op, result, flags = node.op, node.outputs[0], node.inputs[0].dtype == bool
     data = {"dynamic_slice": 1, "dynamic_update_slice": 2}.get(op, len(node.inputs))
@@ -119,10 +119,11 @@ def _on_numbers(node: Node, soft: set[Var]) -> Callable[..., list] | None:
     if op in _ALIKE and soft.isdisjoint(node.inputs[data:]):
         return lambda *xs: list(apply(*map(_float, xs[:data]), *xs[data:]))
     rule = _LOGIC.get(op) if flags and op in _LOGIC else _WHOLE.get(op)
-    if op == "reduce_and" and flags:
-        rule = functools.partial(jnp.prod, axis=axes)
-    elif op == "reduce_or" and flags:
-        rule = lambda x: 1 - jnp.prod(1 - x, axes)  # noqa: E731
+    if op in ("and", "or") and flags and _are_exclusive(editor, node):
+        rule = (lambda a, b: a + b - 1) if op == "and" else jnp.add
+    elif op in ("reduce_and", "reduce_or") and flags:
+        # Neighbouring dates are alike, and a product over them would move a barrier.
+        rule = functools.partial(jnp.min if op == "reduce_and" else jnp.max, axis=axes)
     elif op == "convert_element_type":
         rule = functools.partial(_WHOLE["ne"], 0) if result.dtype == bool else _float
     elif op == "select_n" and node.inputs[0] not in soft:
@@ -135,6 +136,23 @@ def _on_numbers(node: Node, soft: set[Var]) -> Callable[..., list] | None:
         return None
     dtype = result.dtype if result.is_float else float
     return lambda *xs: [jnp.broadcast_to(rule(*map(_float, xs)), result.shape).astype(dtype)]
+
+
+def _are_exclusive(editor: Editor, node: Node) -> bool:
+    """Whether its operands cannot both decide it, as in `alive & ~(alive & hit)`.
+
+    A product would then count the run twice: as alive still, and as hit.
+    """
+
+    def implied(var: Var, true: bool) -> set[tuple[Var, bool]]:
+        maker = editor.producer.get(var)
+        if maker and maker.op == "not":
+            return implied(maker.inputs[0], not true)
+        parts = maker.inputs if maker and maker.op == ("and" if true else "or") else []
+        return {(var, true)}.union(*(implied(part, true) for part in parts))
+
+    first, second = (implied(var, node.op == "or") for var in node.inputs)
+    return any((var, not true) in second for var, true in first)
 
 
 def _blend(which: Any, *cases: Any) -> Any:
