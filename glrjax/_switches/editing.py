@@ -35,9 +35,10 @@ class Signal:
 class Editor:
     """A graph, with the lookups that rewrites need."""
 
-    def __init__(self, graph: Graph, draws: list[Var]):
+    def __init__(self, graph: Graph, draws: list[Var], unfold: bool = True):
         self.graph, self.draws = graph, draws
-        _unfold_accumulators(graph)
+        if unfold:
+            _unfold_accumulators(graph)
         self.nodes = list(walk(graph.block))
         self.producer = {var: node for node, _ in self.nodes for var in node.outputs}
         self.consumers: dict[Var, list[Node]] = defaultdict(list)

@@ -173,10 +173,10 @@ class Program:
         feeding = Flow(switches.graph.block).before(switches.graph.outputs, smoothly=True)
         return [var in feeding for var in switches.graph.inputs[: self._point]]
 
-    def editor(self) -> Editor:
+    def editor(self, unfold: bool = True) -> Editor:
         """A fresh copy of the graph, to add to."""
         graph = self._readable.copy()
-        return Editor(graph, [graph.inputs[self._point]])
+        return Editor(graph, [graph.inputs[self._point]], unfold)
 
     def _cached(self, make: Callable[..., Any], *options: Any) -> Any:
         if (key := (make.__name__, *options)) not in self._found:
@@ -207,10 +207,10 @@ class Program:
 
     def twin(self, held: Held) -> Twin | None:
         """A smoothed twin that is continuous along the move which holds them."""
-        return twin_of(self.editor(), held.places)
+        return twin_of(self.editor(unfold=False), held.places)
 
     def _held(self, name: str, order: int) -> Held | None:
-        return hold(editor := self.editor(), self.leaves(editor.graph, name), order)
+        return hold(editor := self.editor(unfold=False), self.leaves(editor.graph, name), order)
 
     def leaves(self, graph: Graph, name: str) -> list[Var]:
         return [var for other, var in zip(self._names, graph.inputs, strict=False) if other == name]

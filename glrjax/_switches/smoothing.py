@@ -121,8 +121,10 @@ def _on_numbers(editor: Editor, node: Node, soft: set[Var]) -> Callable[..., lis
     rule = _LOGIC.get(op) if flags and op in _LOGIC else _WHOLE.get(op)
     if op in ("and", "or") and flags and _are_exclusive(editor, node):
         rule = (lambda a, b: a + b - 1) if op == "and" else jnp.add
+    # Neighbouring dates are alike, and a product over them would move a barrier.
+    elif op in ("and", "or") and flags and _accumulates(editor, node):
+        rule = jnp.minimum if op == "and" else jnp.maximum
     elif op in ("reduce_and", "reduce_or") and flags:
-        # Neighbouring dates are alike, and a product over them would move a barrier.
         rule = functools.partial(jnp.min if op == "reduce_and" else jnp.max, axis=axes)
     elif op == "convert_element_type":
         rule = functools.partial(_WHOLE["ne"], 0) if result.dtype == bool else _float
@@ -136,6 +138,14 @@ def _on_numbers(editor: Editor, node: Node, soft: set[Var]) -> Callable[..., lis
         return None
     dtype = result.dtype if result.is_float else float
     return lambda *xs: [jnp.broadcast_to(rule(*map(_float, xs)), result.shape).astype(dtype)]
+
+
+def _accumulates(editor: Editor, node: Node) -> bool:
+    """Whether it updates a loop's flag, such as "knocked out", that nothing else in it reads."""
+    carries = (c for loop in scans(editor.graph.block) for c in loop.carries)
+    return any(
+        c.leaving is node.outputs[0] and editor.consumers[c.entering] == [node] for c in carries
+    )
 
 
 def _are_exclusive(editor: Editor, node: Node) -> bool:
