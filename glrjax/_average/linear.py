@@ -126,7 +126,7 @@ def _by_column(
             value, faults = fn(bits, vectors)
             return value, merge(faults, {NOT_FINITE: ~jnp.isfinite(value).all()})
 
-        return Hoisted(one, stream.example, runs=0)
+        return Hoisted(one, stream.example, runs=0, recompute=True)
 
     def column(bits: Bits, live: Array) -> tuple[tuple[Array, Array], Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, tuple]:

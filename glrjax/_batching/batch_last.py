@@ -84,7 +84,8 @@ class BatchLast:
 
         start = [self._as(c.entering, c.first, values) for c in loop.carries]
         rows = [values[outer] for outer, _ in loop.sliced]
-        last, stacks = lax.scan(step, start, rows, loop.length, loop.reverse)
+        body = jax.checkpoint(step, prevent_cse=False) if loop.recomputes else step
+        last, stacks = lax.scan(body, start, rows, loop.length, loop.reverse)
         values.update(zip(loop.outputs, [*last, *stacks], strict=True))
 
     def _apply(self, node: Node, values: Values) -> Sequence[Any]:

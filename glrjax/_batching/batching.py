@@ -8,9 +8,21 @@ import jax.numpy as jnp
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PyTree
 
-from .._graph import INLINED, Flow, Graph, Values, execute, is_key, pruned, to_graph, walk
+from .._graph import (
+    INLINED,
+    Flow,
+    Graph,
+    Values,
+    execute,
+    is_key,
+    pruned,
+    recompute_steps,
+    to_graph,
+    walk,
+)
 from .batch_last import BatchLast
 from .extremes import steady_extremes
+from .schedules import with_schedules
 from .unrolling import unrolled
 
 _PILOT_ELEMENTS = 2**19
@@ -34,15 +46,25 @@ class Hoisted:
         footprint: The elements in the largest array that one call makes.
     """
 
-    def __init__(self, fn: Callable[[Any], Any], example: PyTree, *, runs: int | None):
+    def __init__(
+        self,
+        fn: Callable[[Any], Any],
+        example: PyTree,
+        *,
+        runs: int | None,
+        recompute: bool = False,
+    ):
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
         self._structure = jax.tree.structure(shapes)
         graph = pruned(to_graph(closed, INLINED))
         self._plain = None if rewrites() else closed
         if runs is not None and self._plain is None:
+            graph = with_schedules(graph)
             steady_extremes(graph.block)
             graph = unrolled(graph, min(max(runs // 64, 200), 4000))
 
+        if recompute:
+            recompute_steps(graph.block)
         # A loop that the argument enters runs as a whole, even the parts of it that never change.
         changing, constant = set(graph.inputs), []
         for node in graph.block:

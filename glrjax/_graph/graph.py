@@ -12,6 +12,8 @@ import jax.numpy as jnp
 
 from .._inputs import SMOOTH_SCOPE
 
+_LONG_STEP = 48  # Operations.
+
 
 @dataclasses.dataclass(eq=False)
 class Var:
@@ -96,7 +98,8 @@ class Scan:
 
     `shared`, `sliced` and `stacked` pair a variable outside with one in the body: the same in
     every step, one row a step going in, and one row a step coming out. If `op` is "capped", the
-    loop stands for an open-ended one, and its first carry says whether that is still going.
+    loop stands for an open-ended one, and its first carry says whether that is still going. If it
+    `recomputes`, a reverse pass stores only the carries, and takes each step again.
     """
 
     length: int
@@ -109,6 +112,7 @@ class Scan:
     assumed_smooth: bool = False
     guards: tuple[Var, ...] = ()
     op: str = "scan"
+    recomputes: bool = False
 
     @property
     def inputs(self) -> list[Var]:
@@ -139,8 +143,11 @@ class Scan:
         return [local[c.leaving] for c in self.carries], [local[v] for _, v in self.stacked]
 
     def run(self, values: "Values") -> list[Any]:
+        def step(carried: list, rows: list) -> tuple[list, list]:
+            return self.step(values, carried, rows)
+
         last, stacks = jax.lax.scan(
-            lambda carried, rows: self.step(values, carried, rows),
+            jax.checkpoint(step, prevent_cse=False) if self.recomputes else step,
             [values[c.first] for c in self.carries],
             [values[outer] for outer, _ in self.sliced],
             length=self.length,
@@ -212,6 +219,12 @@ def scans(block: Block) -> Iterator[Scan]:
         if isinstance(node, Scan):
             yield node
             yield from scans(node.body)
+
+
+def recompute_steps(block: Block) -> None:
+    """For a reverse pass through long steps. To store all their parts is slower, and far larger."""
+    for loop in scans(block):
+        loop.recomputes = len(loop.body) >= _LONG_STEP
 
 
 @dataclasses.dataclass(eq=False, repr=False)  # JAX prints each function that it is given to trace.

@@ -17,7 +17,7 @@ import numpy as np
 from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, PyTree
 
-from .._graph import Block, Flow, Graph, Node, Scan, Var, emit, primitives, pruned
+from .._graph import Block, Flow, Graph, Node, Scan, Var, emit, primitives, pruned, recompute_steps
 from .decisions import Decision, find_decisions
 from .densities import LINE, Draw, ends_after, slope_in, uses_of_draws, with_slope
 from .editing import Editor
@@ -115,6 +115,7 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
     variables, structure = jax.tree.flatten(run)
     places = [k for k, (node, _) in enumerate(editor.nodes) if node in entries]
     whole = pruned(Graph([*graph.inputs, slope], graph.block, variables))
+    recompute_steps(whole.block)
     return Held(whole, structure, places, bool(decisions))
 
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._graph import Constants, Graph, Loops, Node, Var, primitives, pruned, scans
+from .._graph import Constants, Graph, Loops, Node, Var, primitives, pruned, recompute_steps, scans
 from . import rules
 from .editing import Editor
 
@@ -84,6 +84,7 @@ def twin_of(editor: Editor, places: Sequence[int]) -> Twin | None:
     widths = [Var((), jnp.result_type(float)) for _ in ramps]
     gaps = [_ramp(editor, *ramp, width) for ramp, width in zip(ramps, widths, strict=True)]
     whole = Graph([*graph.inputs, *widths], graph.block, [*graph.outputs, *gaps])
+    recompute_steps(whole.block)
     return Twin(pruned(whole), len(ramps))
 
 

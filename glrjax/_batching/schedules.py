@@ -1,0 +1,52 @@
+"""Takes out of a loop what changes from step to step but is the same in every run.
+
+Such are discount factors, calendars and the day's slice of a table. XLA would fuse them into the
+batch's loops, work them out again for each run, and often fail to vectorize those loops.
+"""
+
+import dataclasses
+
+from .._graph import Block, Flow, Graph, Node, Scan, Var, is_key, pruned, walk_deep
+
+_MOST_ELEMENTS = 2**20  # Of one variable over all steps.
+
+
+def with_schedules(graph: Graph) -> Graph:
+    """The same function. The graph's inputs are what differs between runs."""
+    changing, block = Flow(graph.block).after(graph.inputs), []
+    for node in graph.block:
+        if isinstance(node, Scan) and not changing.isdisjoint(node.inputs):
+            _split(node, changing, block)
+        block.append(node)
+    return pruned(Graph(graph.inputs, block, graph.outputs))
+
+
+def _split(loop: Scan, changing: set[Var], before: Block) -> None:
+    """Append a loop that makes the schedules, and hand them to this one."""
+    common = [node for node in loop.body if changing.isdisjoint(node.inputs)]
+    if any("callback" in node.op for node in walk_deep(common)):
+        return
+    shared, sliced = (
+        [p for p in pairs if p[0] not in changing] for pairs in (loop.shared, loop.sliced)
+    )
+    carries = [c for c in loop.carries if c.entering not in changing]
+    by_step = Flow(common).after([inner for _, inner in sliced] + [c.entering for c in carries])
+    makers = {var: node for node in common if isinstance(node, Node) for var in node.outputs}
+    read = [var for node in loop.body if node not in common for var in node.inputs]
+
+    def source(var: Var) -> Var:
+        """A broadcast is cheaper to redo than to store."""
+        widens = var in makers and makers[var].op == "broadcast_in_dim"
+        return source(makers[var].inputs[0]) if widens else var
+
+    wanted = [var for var in dict.fromkeys(map(source, read)) if var in by_step and var in makers]
+    wanted = [var for var in wanted if var.size * loop.length <= _MOST_ELEMENTS and not is_key(var)]
+    if not wanted:
+        return
+    first = dataclasses.replace(
+        loop, shared=shared, carries=carries, sliced=sliced, stacked=[], body=common
+    )
+    stacks, inputs = [first.stack(var) for var in wanted], list(dict.fromkeys(first.inputs))
+    loop.sliced += zip(Graph(inputs, [first], stacks).inline(inputs, before), wanted, strict=True)
+    for var in wanted:
+        makers[var].outputs = [var.twin() if v is var else v for v in makers[var].outputs]
