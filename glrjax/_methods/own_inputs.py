@@ -21,8 +21,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import NOT_FINITE, Fault, Faults
+from .._inputs import DRAW, UNIFORM_DRAW
 from .._switches import Params, Run, Solvable
 from .base import Attempt, Direction, Estimator, Wrt, first, over, typical
+from .bridge import coarse_first
 from .inverting import LEAST_SHARE, Roots, solve
 from .model import Model, Sample
 
@@ -75,7 +77,13 @@ class _Conditioned:
         return jax.jvp(differentiated, ({self.name: params[self.name]},), (direction,), has_aux=True)[1:]
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
+        longest = max(self.solvable.routes, key=lambda route: len(route.rows))
+        # A path with a floor forgets its past, and has no coarse shape.
+        normal = not longest.rests and all(k.op not in (DRAW, UNIFORM_DRAW) for k in longest.links)
+
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
+            if normal and self.solvable.steps:
+                sample = coarse_first(sample, np.asarray(longest.inputs), self.solvable.steps)
             (total, rates), (run, roots) = self._along(params, sample, directions[0])
             for jumps, rate in zip(run.jumps, rates, strict=True):
                 total += jnp.sum(_finite(jumps) * rate[None], axis=1)

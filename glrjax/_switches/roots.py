@@ -19,10 +19,12 @@ from .editing import Editor
 from .sums import Terms, terms_of
 
 _MONOTONE = ("expm1", "logistic", "sqrt", "tanh")
+_BOUNDED = (*_MONOTONE, "exp", "max", "min")
 _COPIES = ("convert_element_type", "copy", "stop_gradient")
 
-# The search gives up on a longer route, and after visiting this many operations.
-_LONGEST, _MOST_VISITS = 64, 1000
+# The search gives up on a longer route, and after visiting this many operations. Going into a loop
+# or back one step of it counts as several.
+_LONGEST, _MOST_VISITS, _STEP = 96, 1000, 16
 
 
 class Link(NamedTuple):
@@ -76,7 +78,7 @@ class Router:
         if depth > _LONGEST or self._visits > _MOST_VISITS:
             return None
         if (node := editor.producer.get(var)) is None:
-            return self._gathered(_across_loops(editor, elements), depth)
+            return self._gathered(_across_loops(editor, elements), depth + _STEP)
         if sources := self._sources(node, elements):
             return self._gathered(sources, depth)
         if node.op in _COPIES and node.inputs[0].is_float:
@@ -111,8 +113,9 @@ class Router:
         ]
 
     def _undo(self, node: Node, elements: Elements, positions: list, depth: int) -> list | None:
-        """Through the operand that leads to the most distinct inputs, and else the newest."""
-        best, most = None, -1
+        """Through the operand that leads to the most distinct inputs. Next comes the one that is
+        least confined, since the other is then no factor near zero; and last the newest."""
+        best, most = None, (-1, 0)
         for position in sorted(positions, key=lambda k: -node.inputs[k].number):
             if node.inputs[position] not in self._editor.varying:
                 continue
@@ -125,10 +128,12 @@ class Router:
                 continue
             inputs = [route.inputs for route in usable if route.inputs is not None]
             count = len(np.unique(np.concatenate([np.zeros(0, int), *inputs])))
-            if count == sum(map(len, inputs)):
-                return usable
-            if count > most and node.op != DRAW:  # A law is asked for one probability an input.
-                best, most = usable, count
+            shared = count < sum(map(len, inputs))
+            merit = count, -sum(link.op in _BOUNDED for route in usable for link in route.links)
+            if merit > most and not (shared and node.op == DRAW):  # Its law gives one root an input.
+                best, most = usable, merit
+                if not shared and merit[1] == 0:
+                    break
         return best
 
     def _extended(self, route: Route, link: Link) -> Route | None:

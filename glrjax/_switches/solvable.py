@@ -45,11 +45,15 @@ class Solvable:
     """
     Attributes:
         exact: Whether a run's `jumps` are those at the roots, whatever the run's own inputs.
+        steps: The length of the longest loop or running sum; 0 if there is none.
     """
 
     def __init__(self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list):
         self._program, self._name = program, name
         self._numbers, self.routes = [n for n, _ in routes], [route for _, route in routes]
+        lengths = [loop.length for _, loops in editor.nodes for loop in loops[:1]]
+        sums = [n.inputs[0].shape[n.params["axis"]] for n, _ in editor.nodes if n.op == "cumsum"]
+        self.steps: int = max([0, *lengths, *sums])
         self._tail = tail = find_tail(editor, tests)
         (result,) = editor.graph.outputs
         total = tail.inputs[0] if tail else result
