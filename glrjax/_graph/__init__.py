@@ -34,7 +34,8 @@ from .sparsity import Pattern, TooDense, components, dependence_pattern, jacobia
 from .splicing import is_splicing, splice, splicing
 from .threads import Ledger, Pieces, runs_in_pieces, shared_sum
 from .tracing import emit, to_graph, trace, where_leading
-from .work import work
+from .trials import has_own_derivative, needs_host, tame
+from .work import NOMINAL_STEPS, work
 
 __all__ = [
     "Block",
@@ -47,6 +48,7 @@ __all__ = [
     "INLINED",
     "Ledger",
     "Loops",
+    "NOMINAL_STEPS",
     "Node",
     "Pattern",
     "Pieces",
@@ -69,6 +71,7 @@ __all__ = [
     "fingerprint",
     "folded",
     "guard",
+    "has_own_derivative",
     "in_jax",
     "is_key",
     "is_splicing",
@@ -76,6 +79,7 @@ __all__ = [
     "keep",
     "kept_axes",
     "moved",
+    "needs_host",
     "neighbours",
     "primitives",
     "primitives_in",
@@ -92,6 +96,7 @@ __all__ = [
     "table",
     "take",
     "take_rows",
+    "tame",
     "to_graph",
     "trace",
     "user_line",

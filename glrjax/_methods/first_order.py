@@ -25,6 +25,7 @@ from .base import Direction, Estimator, Spacing, first, only_if, over, typical
 from .blocks import each
 from .by_part import moves_impossible, scores_by_part
 from .crossings.leak import Field, leak_term
+from .crossings.sharp_draws import find_sharp_draws
 from .model import Model, Sample
 from .regression import Baseline, Layout, Weights, describe, fit, weights_of
 from .transport import Holder, Run
@@ -155,10 +156,12 @@ class FirstOrder:
             by_part, fitted = scores_by_part(self.model, parts, self.name, params, pilot), ([], {})
         else:
             by_part, fitted = None, self._fitted(params, pilot) if self._layouts else ([], {})
+        sharp = find_sharp_draws(self.model, params, pilot, scoring=self.scoring)
 
         def adapted(spacing: Spacing) -> Estimator:
             estimator = self._estimator(params, *fitted, spacing)
-            return by_part._replace(leak=estimator.leak) if by_part else estimator
+            estimator = by_part._replace(leak=estimator.leak) if by_part else estimator
+            return estimator._replace(faults=estimator.faults | sharp)
 
         return adapted(Spacing())._replace(adapted=adapted if self.leaks else None)
 

@@ -36,7 +36,7 @@ from .._statistics import (
     quantile,
     split,
 )
-from .trees import Scalar, dot, scaled
+from .trees import Scalar, dot, filter_jit, scaled
 
 _FIRST_TAIL_RUNS = 20  # Runs beyond the quantile in the batch that starts the tracker.
 
@@ -262,7 +262,7 @@ def _like(tree: PyTree, example: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), tree, example)
 
 
-@eqx.filter_jit
+@filter_jit
 def _compiled_step(
     tracker: QuantileTracker,
     version: Hashable,

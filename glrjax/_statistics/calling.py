@@ -65,7 +65,11 @@ def call(
         require_floating(theta, variables["theta"])
     results, _ = drive(static, request, True, variables, constants, ledger)
     if not results:
-        flat = _differentiable(static, request, variables, constants)
+        # A `custom_jvp` under `jit` rejects a `vmap` over a NumPy array, but not a copy of that.
+        copies = jax.tree.map(
+            lambda x: jnp.array(x) if isinstance(x, Tracer) else x, (variables, constants)
+        )
+        flat = _differentiable(static, request, *copies)
         results = shaped(static, request, flat, variables["theta"])
     if request.errors:  # The compiled code is the same for any number of runs.
         n = stat.options.n_samples
@@ -126,7 +130,7 @@ def drive(
     identified = identify(static, variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants))
-        compared = compare_once(identified, variables, constants)
+        compared = compare_once(identified, request, settings.caps, variables, constants)
     threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
     ledger = ledger or Ledger(Progress() if identified.options.progress else None)
 
@@ -134,7 +138,6 @@ def drive(
         settings = settings._replace(threaded=threaded)
         program = _compiled(identified, request, finished, settings, variables, constants)
         results, tally = program(variables, constants, **({"ledger": ledger} if threaded else {}))
-        compared()
         counts = np.asarray(tally.counts)
         return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
 
@@ -154,6 +157,7 @@ def drive(
             settings = Settings(raised_caps(identified, settings.caps, variables, constants))
         else:
             report(faults)
+            compared(results, finished, lambda r, c: drive(static, r, finished, variables, c)[0])
             return results, settings
 
 

@@ -93,6 +93,14 @@ class Distribution(Statistic):
     def _definition(self, result: PyTree) -> PyTree:
         return jnp.asarray(self.order)
 
+    @property
+    def _plain_wrt(self) -> Wrt:
+        return ("at",) * self.order
+
+    def _from_runs(self, results: PyTree) -> Noisy:
+        at = jnp.reshape(jnp.asarray(self.point), (1, -1, 1))
+        return Noisy.of_runs((flatten(results)[:, None, None] <= at).astype(float))
+
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR
 
@@ -114,6 +122,9 @@ class ConditionalExpectation(Statistic):
     @property
     def _functions(self) -> list[Function]:
         return [self.fn, self.given]
+
+    def _shaped_like(self, result: PyTree) -> PyTree:
+        return result
 
     def _shapes(self, binding: Binding) -> PyTree:
         return binding.shapes("fn", binding.bind(self.fn))

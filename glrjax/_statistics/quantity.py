@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -58,6 +59,19 @@ class Quantity(eqx.Module):
 
     def _definition(self, result: PyTree) -> PyTree:
         """Whatever else the statistic depends on, evaluated at the `result` of fn in one run."""
+        return None
+
+    def _shaped_like(self, result: PyTree) -> PyTree:
+        """Arrays shaped like the value at one point, given the `result` of fn in one run."""
+        return jnp.zeros(())
+
+    @property
+    def _plain_wrt(self) -> Wrt:
+        """The derivative of `_from_runs` that is this statistic."""
+        return ()
+
+    def _from_runs(self, results: PyTree) -> Noisy | None:
+        """The textbook's estimate from independent results of fn, each run a group, if any."""
         return None
 
     @abc.abstractmethod

@@ -1,19 +1,20 @@
 """A graph in, its jumps and kinks out, each with the inputs that move it."""
 
+from .holding import Held
 from .chains import INVERSES
-from .nans import TOO_STEEP
 from .program import Params, Point, Program, Site, Switches
 from .refusals import explaining_python_control_flow
 from .roots import Route
 from .scores import ScoredParts, Scores, Steps
 from .sides import Sides
+from .smoothing import Twin
 from .solvable import Run, Solvable
 from .stepwise import Arguments, Stepwise
 
 __all__ = [
     "INVERSES",
-    "TOO_STEEP",
     "Arguments",
+    "Held",
     "Params",
     "Point",
     "Program",
@@ -27,5 +28,6 @@ __all__ = [
     "Steps",
     "Stepwise",
     "Switches",
+    "Twin",
     "explaining_python_control_flow",
 ]
