@@ -18,6 +18,7 @@ from jax import Array
 
 import glrjax as glr
 
+from .models.paths import path_model
 from .models.random_models import STEPS, RandomModel, plain_draw, random_model
 
 STRATA = 16
@@ -68,13 +69,17 @@ def _secant(model: RandomModel) -> Callable[[float, float, Array], Array]:
 
 
 def compare(
-    seed: int, n_samples: int = 2**12, steps: tuple[int, int] = STEPS, **options: Any
+    seed: int,
+    n_samples: int = 2**12,
+    steps: tuple[int, int] = STEPS,
+    generate: Callable[..., RandomModel] = random_model,
+    **options: Any,
 ) -> Comparison:
     """One model's gradient against the oracle, with `n_samples` at each of 16 thetas.
 
     `options`, such as `method`, go to `glr.expectation`. A refusal or a crash is raised.
     """
-    model = random_model(seed, steps)
+    model = generate(seed, steps)
     low, high = model.interval
     our_keys, end_keys, bump_keys = jax.random.split(jax.random.key(seed), (3, STRATA))
     shares = (np.arange(STRATA) + np.random.default_rng([seed, 1]).random(STRATA)) / STRATA
@@ -108,13 +113,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--seeds", type=int, nargs=2, default=(0, 500), metavar=("A", "B"), help="A up to B - 1")
     add("--samples", type=int, default=2**12, help="at each of 16 thetas; default: 4096")
     add("--steps", type=int, nargs=2, default=STEPS, metavar=("A", "B"), help="default: 4 to 16")
+    add("--paths", action="store_true", help="the long paths and wide sums of models/paths.py")
     options = parser.parse_args(argv)
+    generate = path_model if options.paths else random_model
     seeds, sloping = range(*options.seeds), []
     faults: dict[str, list[int]] = {"crashed": [], "refused": [], "biased or without an error": []}
     for seed in seeds:
         start = time.perf_counter()
         try:
-            found = compare(seed, options.samples, options.steps)
+            found = compare(seed, options.samples, options.steps, generate)
         except Exception as error:  # Finding these is the purpose, so the study goes on.
             fault = "refused" if isinstance(error, glr.ModelError) else "crashed"
             faults[fault].append(seed)
@@ -129,7 +136,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 f"true {found.truth:+.4f} ± {found.truth_error:.4f}  "
                 f"variance / bump's {found.variance_ratio:<8.2g}"
             )
-        seconds, parts = time.perf_counter() - start, random_model(seed, options.steps).fn.__doc__
+        seconds, parts = time.perf_counter() - start, generate(seed, options.steps).fn.__doc__
         print(f"{seed:>4}  {result} {seconds:3.0f} s  {parts}", flush=True)
         jax.clear_caches()
 

@@ -23,6 +23,7 @@ _FARTHEST = 12.0  # A normal density is below 1e-31 here.
 
 _INVERSES: dict[tuple[str, int], Callable[..., Array]] = INVERSES | {
     ("expm1", 0): jnp.log1p,
+    ("log1p", 0): lambda y: jnp.exp(y) - 1,  # The slope of expm1 is lost in an exponential's tail.
     ("logistic", 0): jax.scipy.special.logit,
     ("sqrt", 0): lambda y: jnp.where(y < 0, jnp.nan, y * y),
     ("tanh", 0): jnp.arctanh,

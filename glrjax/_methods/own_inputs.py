@@ -39,6 +39,7 @@ _STALLED = Fault(
     "retry",
 )
 
+
 def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
     """The estimator, if the graph shows that it is right for this derivative."""
     if len(wrt) != 1 or model.phi is not None or not model.readable or not model.layout.size:
@@ -52,7 +53,9 @@ def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
         return None
     reason = "each moving jump can be solved for an input of its own"
     prepare = _Conditioned(model, name, solvable).prepare
-    return Attempt("conditioning on each jump's own input", prepare, reason, optional=True, staged=True)
+    return Attempt(
+        "conditioning on each jump's own input", prepare, reason, optional=True, staged=True
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +77,9 @@ class _Conditioned:
             run, roots = self._run(params | moving, sample)
             return (run.value, [each.probability for each in roots]), (run, roots)
 
-        return jax.jvp(differentiated, ({self.name: params[self.name]},), (direction,), has_aux=True)[1:]
+        return jax.jvp(
+            differentiated, ({self.name: params[self.name]},), (direction,), has_aux=True
+        )[1:]
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
         longest = max(self.solvable.routes, key=lambda route: len(route.rows))
@@ -96,11 +101,13 @@ class _Conditioned:
         return Estimator(term, {_STALLED: self._too_narrow(params, pilot)}, leak=leak)
 
     def _too_narrow(self, params: Params, pilot: Sample) -> Bool[Array, ""]:
-        """Whether some comparisons often differ between runs, but seldom hang on their own input."""
+        """Whether a comparison often differs between runs, but seldom hangs on its own input."""
 
         def observe(sample: Sample) -> list[tuple[Array, Array]]:
             run, roots = self._run(params, sample)
-            return [(true, each.nearness.sum()) for true, each in zip(run.outcomes, roots, strict=True)]
+            return [
+                (true, each.nearness.sum()) for true, each in zip(run.outcomes, roots, strict=True)
+            ]
 
         narrow = []
         for outcomes, nearness in over(first(pilot, 256), observe):

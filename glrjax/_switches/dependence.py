@@ -91,7 +91,7 @@ class Dependence:
         return bool((first_read[inputs] < elements.steps).any())
 
     def of_several(self, elements: Elements, source: Var, local: Pattern) -> Pattern:
-        """The `direct` inputs of those elements of `source` that a row of `local` lists for each."""
+        """For each, the `direct` inputs of the elements of `source` in its row of `local`."""
         return _in_steps(elements, local) @ self.direct(Elements.all(source, elements.loop))
 
 

@@ -12,10 +12,9 @@ from .._graph import Block, Carry, Graph, Loops, Node, Scan, Var, primitives
 from .editing import Editor
 from .parts import is_linear
 
-_COUNTING = frozenset(
-    "add sub mul neg max min clamp reduce_sum cumsum "
-    "broadcast_in_dim concatenate reshape rev slice squeeze stack transpose".split()
-)
+# These make as much sense for a count's fractions as for the count.
+_COUNTING = {"add", "sub", "mul", "neg", "max", "min", "clamp", "reduce_sum", "cumsum"}
+_COUNTING |= (primitives.SELECTIONS - {"dynamic_slice", "gather"}) | {"concatenate", "stack"}
 _DIFFERENTIABLE = primitives.CONTINUOUS | {"div", "integer_pow", "log", "pow", "rsqrt"}
 _SMALL = 16  # The elements of an array in a tail, which is run for every comparison.
 
@@ -146,7 +145,11 @@ def _changes(node: Node, x: list, dx: dict[int, Any]) -> list | None:
         return [-dx[0]]
     if op in ("convert_element_type", "copy"):
         return [dx[0]]
-    if op in ("select_n", "freeze") and len(x) == 3 and not jnp.issubdtype(x[1].dtype, jax.dtypes.extended):
+    if (
+        op in ("select_n", "freeze")
+        and len(x) == 3
+        and not jnp.issubdtype(x[1].dtype, jax.dtypes.extended)
+    ):
         off, on = (1, 2) if op == "select_n" else (2, 1)
         gap = jnp.nan_to_num(x[on].astype(float) - x[off].astype(float), posinf=0, neginf=0)
         return [jnp.where(x[0], dx.get(on, 0.0), dx.get(off, 0.0)) + dx.get(0, 0.0) * gap]
@@ -154,7 +157,9 @@ def _changes(node: Node, x: list, dx: dict[int, Any]) -> list | None:
         x = [operand if jnp.iscomplexobj(operand) else operand.astype(float) for operand in x]
     elif op not in _DIFFERENTIABLE or not all(var.is_float for var in node.outputs):
         return None
-    dx = {k: d.astype(x[k].dtype) for k, d in dx.items() if jnp.issubdtype(x[k].dtype, jnp.floating)}
+    dx = {
+        k: d.astype(x[k].dtype) for k, d in dx.items() if jnp.issubdtype(x[k].dtype, jnp.floating)
+    }
 
     def apply(changed: dict[int, Any]) -> list:
         return [jnp.real(y) for y in node.apply(*(changed.get(k, v) for k, v in enumerate(x)))]

@@ -68,12 +68,15 @@ class Router:
         return routes and [route for route in routes if route.inputs is not None]
 
     def _follow(self, elements: Elements, depth: int) -> list[Route] | None:
-        editor, (var, loop, index) = self._editor, elements
+        editor, (var, _, index) = self._editor, elements
         rows, depth, self._visits = np.arange(len(index)), depth + 1, self._visits + 1
         if not len(index):
             return []
         if var in editor.draws or var not in editor.varying:
-            nothing, rests = Pattern((len(rows), editor.draws[0].size), dtype=bool), var not in editor.draws
+            nothing, rests = (
+                Pattern((len(rows), editor.draws[0].size), dtype=bool),
+                var not in editor.draws,
+            )
             return [Route(rows, None if rests else index, nothing, rests=rests)]
         if depth > _LONGEST or self._visits > _MOST_VISITS:
             return None
@@ -130,7 +133,9 @@ class Router:
             count = len(np.unique(np.concatenate([np.zeros(0, int), *inputs])))
             shared = count < sum(map(len, inputs))
             merit = count, -sum(link.op in _BOUNDED for route in usable for link in route.links)
-            if merit > most and not (shared and node.op == DRAW):  # Its law gives one root an input.
+            if merit > most and not (
+                shared and node.op == DRAW
+            ):  # Its law gives one root an input.
                 best, most = usable, merit
                 if not shared and merit[1] == 0:
                     break
@@ -143,9 +148,14 @@ class Router:
         link = link._replace(other=other, drawn=other.var in self.dependence.drawn)
         return self._checked(route, [link], other, self.dependence.direct(other))
 
-    def _checked(self, route: Route, links: list[Link], rest: Elements, needs: Pattern) -> Route | None:
+    def _checked(
+        self, route: Route, links: list[Link], rest: Elements, needs: Pattern
+    ) -> Route | None:
         """The route through an operation that also reads `rest`, unless that rules it out."""
-        varies, rests = rest.var in self._editor.varying, route.rests or links[0].op in ("max", "min")
+        varies, rests = (
+            rest.var in self._editor.varying,
+            route.rests or links[0].op in ("max", "min"),
+        )
         # While one operand rests, the other could flip the comparison without the route's input.
         if rests and varies:
             return None
@@ -169,13 +179,20 @@ class Router:
         if terms.factors and terms.factor_positions is not None:
             places = terms.factor_positions[last].reshape(var.shape)
             scaled = [("mul", elements.traced_to(terms.factors, places))]
-            term = emit(lambda x, factors: x * take_rows(factors.ravel(), places), term, terms.factors)
-        steps = [("add", elements._replace(var=emit(lambda total, x: total - x, var, term))), *scaled]
+            term = emit(
+                lambda x, factors: x * take_rows(factors.ravel(), places), term, terms.factors
+            )
+        steps = [
+            ("add", elements._replace(var=emit(lambda total, x: total - x, var, term))),
+            *scaled,
+        ]
 
         present = terms.present.copy()
         present[last] = False
         entries = np.ones(present.sum(), bool), (np.nonzero(present)[0], terms.positions[present])
-        needs = self.dependence.of_several(elements, source, Pattern(entries, (var.size, source.size)))
+        needs = self.dependence.of_several(
+            elements, source, Pattern(entries, (var.size, source.size))
+        )
         routes = []
         for route in found:
             links = [Link(op, 0, other.subset(route.rows)) for op, other in steps]
@@ -188,7 +205,9 @@ def _invertible(node: Node) -> list[int]:
     if node.op == UNIFORM_DRAW or (node.op == DRAW and node.params):  # A declared input's has them.
         return [len(node.inputs) - 1]
     positions = range(len(node.inputs))
-    return [k for k in positions if (node.op, k) in INVERSES or node.op in (*_MONOTONE, "max", "min")]
+    return [
+        k for k in positions if (node.op, k) in INVERSES or node.op in (*_MONOTONE, "max", "min")
+    ]
 
 
 def _across_loops(editor: Editor, elements: Elements) -> list[tuple[np.ndarray, Elements]]:

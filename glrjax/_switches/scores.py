@@ -107,7 +107,9 @@ class ScoredParts:
     _graph: Graph
 
     @staticmethod
-    def of(editor: Editor, logs: dict[Decision, Var], impossible: list[Var]) -> "ScoredParts | None":
+    def of(
+        editor: Editor, logs: dict[Decision, Var], impossible: list[Var]
+    ) -> "ScoredParts | None":
         (point,), graph = editor.draws, editor.graph
         draws = [_one_input_each(decision) for decision in logs]
         if not logs or [log.size for log in logs.values()] != [*map(len, draws)]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 from scipy import sparse
 
-from .._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pruned, take
+from .._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pruned, take, walk
 from .dependence import Elements
 from .editing import Editor
 from .finding import find_signals
@@ -48,7 +48,9 @@ class Solvable:
         steps: The length of the longest loop or running sum; 0 if there is none.
     """
 
-    def __init__(self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list):
+    def __init__(
+        self, program: Program, name: str, editor: Editor, tests: list[Test], routes: list
+    ):
         self._program, self._name = program, name
         self._numbers, self.routes = [n for n, _ in routes], [route for _, route in routes]
         lengths = [loop.length for _, loops in editor.nodes for loop in loops[:1]]
@@ -57,10 +59,14 @@ class Solvable:
         self._tail = tail = find_tail(editor, tests)
         (result,) = editor.graph.outputs
         total = tail.inputs[0] if tail else result
-        self.exact = is_additive(editor, tests, total) and (not tail or _apart(editor, tests, self.routes))
+        self.exact = is_additive(editor, tests, total) and (
+            not tail or (_rounds_alike(tail) and _apart(editor, tests, self.routes))
+        )
         self._others = [[k.other and _outside(k.other) for k in r.links] for r in self.routes]
 
-        flags = [editor.lift(editor.emit(loops, _either_nan, *n.inputs), n, loops) for n, loops in tests]
+        flags = [
+            editor.lift(editor.emit(loops, _either_nan, *n.inputs), n, loops) for n, loops in tests
+        ]
         undefined = editor.emit((), lambda *xs: jnp.stack([x.any() for x in xs]).any(), *flags)
         outcomes = [loops[0].stack(n.outputs[0]) if loops else n.outputs[0] for n, loops in tests]
         operands = [[other and other.var for other in each] for each in self._others]
@@ -78,7 +84,9 @@ class Solvable:
         router, routes = Router(editor), []
         try:
             for number, (node, loops) in enumerate(tests):
-                own = router.routes(node, Elements.all(node.outputs[0], loops[0] if loops else None))
+                own = router.routes(
+                    node, Elements.all(node.outputs[0], loops[0] if loops else None)
+                )
                 if own is None or len(routes := routes + [(number, r) for r in own]) > _MOST_ROUTES:
                     return None
         except TooDense:
@@ -90,7 +98,9 @@ class Solvable:
 
     def run(self, *arguments: PyTree, uniforms: Array) -> Run:
         def linearized(changes: list[Array]) -> tuple[Array, tuple]:
-            results = map(jnp.asarray, self._linearized(*jax.tree.leaves(arguments), *changes, uniforms))
+            results = map(
+                jnp.asarray, self._linearized(*jax.tree.leaves(arguments), *changes, uniforms)
+            )
             change, rest = jax.tree.unflatten(self._structure, results)
             return change.ravel(), rest
 
@@ -143,11 +153,20 @@ def _mutual(routes: list[Route]) -> bool:
 
 def _apart(editor: Editor, tests: list[Test], routes: list[Route]) -> bool:
     """Whether each route's input reaches the result through that one comparison alone."""
-    inputs, seeds = np.concatenate([route.inputs for route in routes]), {n.outputs[0] for n, _ in tests}
+    inputs = np.concatenate([np.asarray(route.inputs) for route in routes])
+    seeds = {node.outputs[0] for node, _ in tests}
     bypassing = editor.flow.after(editor.draws, through=lambda var: var not in seeds)
-    shared = len(np.unique(inputs)) < len(inputs) or any(r.needs[:, inputs].sum() for r in routes)
-    carried = any(loops for _, loops in editor.nodes)
-    return not (shared or bypassing & {*editor.graph.outputs} or carried)
+    if bypassing & {*editor.graph.outputs} or any(loops for _, loops in editor.nodes):
+        return False
+    distinct = len(np.unique(inputs)) == sum(var.size for var in seeds)
+    return distinct and not any(route.needs[:, inputs].sum() for route in routes)
+
+
+def _rounds_alike(tail: Graph) -> bool:
+    """Whether rounding in its first input cannot matter, as it does in `sum(0.6 * hits) > 6`."""
+    nodes = [node for node, _ in walk(tail.block)]
+    jumps = any(node.op in primitives.JUMPS or not node.outputs[0].is_float for node in nodes)
+    return not (jumps and tail.inputs[0].is_float)
 
 
 def _either_nan(a: Any, b: Any) -> Any:
@@ -182,7 +201,12 @@ def _split(editor: Editor, node: Node, loops: Loops, depth: int = 0) -> list[Nod
     makers = [editor.producer.get(var) if var in editor.varying else None for var in node.inputs]
     splits = ("max", "min", "abs", *primitives.EXTREMES)
     sides = [k for k, maker in enumerate(makers) if maker and maker.op in splits]
-    if not sides or depth > 3 or not (maker := makers[sides[0]]) or maker.inputs[0].dtype != maker.outputs[0].dtype:
+    if (
+        not sides
+        or depth > 3
+        or not (maker := makers[sides[0]])
+        or maker.inputs[0].dtype != maker.outputs[0].dtype
+    ):
         return [node]
     side, block = sides[0], loops[-1].body if loops else editor.graph.block
     bound, candidates, start = node.inputs[1 - side], maker.inputs, len(block)

@@ -37,7 +37,10 @@ def terms_of(node: Node, drawn: set[Var], known: Constants) -> Terms | None:
         if size * source.shape[axis] > _MOST_TERMS:
             return None
         steps = np.broadcast_to(index[axis], source.shape).reshape(size, 1)
-        back, stride = steps - np.arange(source.shape[axis]), np.prod(source.shape[axis + 1 :], dtype=int)
+        back, stride = (
+            steps - np.arange(source.shape[axis]),
+            np.prod(source.shape[axis + 1 :], dtype=int),
+        )
         return Terms(source, np.arange(size)[:, None] - back * stride, back >= 0)
     if node.op != "dot_general" or drawn.issuperset(node.inputs):
         return None
@@ -48,7 +51,9 @@ def terms_of(node: Node, drawn: set[Var], known: Constants) -> Terms | None:
     tables = [np.repeat(left, len(right), axis=0), np.tile(right, (len(left), 1))]
     k = int(node.inputs[1] in drawn)
     matrix = known(node.inputs[1 - k])
-    present = np.ones(tables[k].shape, bool) if matrix is None else matrix.ravel()[tables[1 - k]] != 0
+    present = (
+        np.ones(tables[k].shape, bool) if matrix is None else matrix.ravel()[tables[1 - k]] != 0
+    )
     return Terms(node.inputs[k], tables[k], present, node.inputs[1 - k], tables[1 - k])
 
 
