@@ -27,11 +27,12 @@ from .base import Attempt, Direction, Estimator, Wrt, first, over, typical
 from .bridge import coarse_first
 from .inverting import LEAST_SHARE, Roots, solve
 from .model import Model, Sample
+from .rare import mixture
 
 _MOST_OUTPUTS = 16  # Each takes a reverse pass.
 
 _PICKS = 4  # Comparisons in a run of the leak. Two simulations each cost less than its derivatives.
-_CHOICE = 66  # The stream of a sample's extra noise that picks them.
+_CHOICE, _CENTRE = 76, 77  # The streams of a sample's extra noise that pick them, and a centre.
 
 _STALLED = Fault(
     "In some runs a comparison hardly moves with the newest input that it depends on, so it cannot "
@@ -87,7 +88,7 @@ class _Conditioned:
         normal = not longest.rests and all(k.op not in (DRAW, UNIFORM_DRAW) for k in longest.links)
 
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            if normal and self.solvable.steps:
+            if normal and self.solvable.steps and self.model.centres is None:
                 sample = coarse_first(sample, np.asarray(longest.inputs), self.solvable.steps)
             (total, rates), (run, roots) = self._along(params, sample, directions[0])
             for jumps, rate in zip(run.jumps, rates, strict=True):
@@ -118,6 +119,11 @@ class _Conditioned:
     def _correction(
         self, params: Params, sample: Sample, directions: Sequence[Direction]
     ) -> tuple[Array, Faults]:
+        weight = 1.0
+        if (centres := self.model.centres) is not None:
+            pick = len(centres) * sample.uniforms((), _CENTRE, jnp.zeros(()))
+            sample = mixture.shifted(sample, centres[pick.astype(int)])
+            weight = mixture.weight(mixture.log_ratios(centres, sample.z))
         (_, speeds), (run, roots) = self._along(params, sample, typical(params, self.name, sample))
         roots = Roots(*map(jnp.concatenate, zip(*roots, strict=True)))
         jumps = _finite(jnp.concatenate(run.jumps, axis=1))
@@ -146,7 +152,7 @@ class _Conditioned:
         low, high = jnp.split(jax.lax.map(result, cases), 2)
         chosen = (picks[:, None] == rows[None]) & (chances > 0)[None]
         errors = jnp.where(chosen[:, None], (high - low)[..., None] - jumps[None], 0).mean(axis=0)
-        weights = errors * jnp.where(chances > 0, ends[-1] / chances, 0)[None]
+        weights = errors * jnp.where(chances > 0, weight * ends[-1] / chances, 0)[None]
         rates = jnp.concatenate(self._along(params, sample, directions[0])[0][1])
         return jnp.sum(weights * rates[None], axis=1), {}
 

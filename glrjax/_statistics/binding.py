@@ -118,7 +118,9 @@ def too_many_inputs(count: int) -> ModelError:
 class Binding:
     """The functions as the methods see them: with every draw an input, and every loop capped."""
 
-    def __init__(self, plain: Plain, caps: Sequence[int], runs: int, actual_runs: Any):
+    def __init__(
+        self, plain: Plain, caps: Sequence[int], runs: int, actual_runs: Any, centres: Any = None
+    ):
         self._plain, self.params = plain, plain.params
         self._runs, self._actual_runs = runs, actual_runs
         sealed([value for simulator in plain.simulators for value in simulator.closed_over])
@@ -126,6 +128,9 @@ class Binding:
         self._scores = self._lifted[0].size if plain.keys else 0
         if plain.declared.dim + self._scores > MOST_INPUTS:
             raise too_many_inputs(plain.declared.dim + self._scores)
+        # A loop whose cap has been raised since has other inputs than the centres were made for.
+        fits = centres is not None and centres.shape[1] == plain.declared.dim + self._scores
+        self._centres = jnp.asarray(centres) if fits else None
         self.blank = self.model(lambda params, x: jnp.zeros(1))
 
     def model(
@@ -144,6 +149,7 @@ class Binding:
                 s.needs(range(len(self.params["theta"]))) for s in simulators
             ),
             cut_short=self._cut_short if any(s.loops for s in simulators) else None,
+            centres=self._centres,
             **rest,
         )
 

@@ -12,10 +12,11 @@ from jaxtyping import Array, PyTree
 
 from .._average import Noisy
 from .._graph import runs_in_pieces
-from .._methods import Wrt
+from .._methods import Model, Wrt
 from .binding import Binding, Function
 from .moments import Moments
 from .options import DEFAULT_SAMPLES, LEAST_SHARED, Options
+from .pilot import Pilot, Search
 
 
 class Quantity(eqx.Module):
@@ -25,6 +26,7 @@ class Quantity(eqx.Module):
     inputs: Any
     options: Options = eqx.field(static=True)
     point: Array | None  # The `at` or `level`, if there is one.
+    importance: Array | None = eqx.field(default=None, kw_only=True)  # The centres to sample at.
     # The number of runs in a call, if its options give only the number to plan for.
     _runs: Any = eqx.field(default=None, kw_only=True, repr=False)
 
@@ -73,6 +75,18 @@ class Quantity(eqx.Module):
     def _from_runs(self, results: PyTree) -> Noisy | None:
         """The textbook's estimate from independent results of fn, each run a group, if any."""
         return None
+
+    def _may_be_rare(self, point: Any) -> bool:
+        """Whether importance sampling can serve it. If so, it has the next two methods."""
+        return False
+
+    def _watched(self, binding: Binding) -> Model:
+        """The model in which to look for rare events."""
+        raise NotImplementedError
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        """One for each rare event that it depends on."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def _shapes(self, binding: Binding) -> PyTree:
