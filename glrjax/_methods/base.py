@@ -88,7 +88,7 @@ class Attempt(NamedTuple):
         prepare: From the parameters and pilot draws, which its terms never see, the estimator.
         reason: Why it was proposed.
         optional: Whether to pass it over under the user's `jit`. There it could give way to the
-            next only if both were compiled.
+            next only if both were compiled. Among the default's candidates it is then the last.
         staged: Whether its cost is within a few times the simulation's, however long the path.
         inverts_jacobian: Whether its weights blow up where a Jacobian is singular.
         integrates: Whether it integrates an input out, and so reaches jumps that no run comes near.

@@ -37,4 +37,5 @@ def coarse_first(sample: Sample, inputs: Int[np.ndarray, " rows"], steps: int) -
     def placed(old: jnp.ndarray, new: jnp.ndarray) -> jnp.ndarray:
         return jnp.concatenate([old[:start], new.ravel(), old[stop:]])
 
-    return Sample(*map(placed, sample[:3], (*normal_tails(blocks), blocks)), sample.noise)
+    u, uc, z = map(placed, sample[:3], (*normal_tails(blocks), blocks))
+    return Sample(u, uc, z, sample.noise)

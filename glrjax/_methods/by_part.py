@@ -7,6 +7,7 @@ variance, as leaving one out does.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -58,6 +59,7 @@ def scores_by_part(
         for owners, score in zip(parts.owners, scores, strict=True):
             surprises = jax.vmap(functools.partial(take, places=owners))(shares - baselines)
             total += jnp.sum(surprises * score[None], axis=1)
+        logs = itertools.compress(logs, parts.fallible)
         undefined = jnp.stack([~jnp.isfinite(value).all(), *(jnp.isnan(x).any() for x in logs)])
         return total, {NOT_FINITE: undefined.any()}
 

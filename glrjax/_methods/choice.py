@@ -70,9 +70,11 @@ def candidates(model: Model, wrt: Wrt) -> tuple[str, ...]:
     """Those that apply to this derivative of a long model, the most promising first."""
     if model.phi is not None or not model.readable or not policy.moves_a_jump(model, wrt):
         return (GENERAL,)
-    names = tuple(name for name, attempt in SPECIALISTS.items() if attempt(model, wrt))
+    found = {name: attempt for name, make in SPECIALISTS.items() if (attempt := make(model, wrt))}
+    names = [name for name, attempt in found.items() if not attempt.optional]
     # A few jumps, or one barrier, are what the general estimator is best at, however long the path.
-    return (GENERAL, *names) if names and policy.has_few_jumps(model, wrt) else (*names, GENERAL)
+    names.insert(0 if names and policy.has_few_jumps(model, wrt) else len(names), GENERAL)
+    return (*names, *(name for name, attempt in found.items() if attempt.optional))
 
 
 def _bumped(model: Model, params: Params, pilot: Sample) -> Estimator:

@@ -55,7 +55,11 @@ def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
     reason = "each moving jump can be solved for an input of its own"
     prepare = _Conditioned(model, name, solvable).prepare
     return Attempt(
-        "conditioning on each jump's own input", prepare, reason, optional=True, staged=True
+        "conditioning on each jump's own input",
+        prepare,
+        reason,
+        optional=solvable.doubtful,
+        staged=True,
     )
 
 

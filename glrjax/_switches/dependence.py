@@ -16,7 +16,7 @@ class Elements(NamedTuple):
 
     var: Var
     loop: Scan | None
-    index: Int[np.ndarray, " rows"]
+    places: Int[np.ndarray, " rows"]
 
     @staticmethod
     def all(var: Var, loop: Scan | None) -> "Elements":
@@ -24,14 +24,14 @@ class Elements(NamedTuple):
 
     @property
     def steps(self) -> Int[np.ndarray, " rows"]:
-        return self.index // self.var.size
+        return self.places // self.var.size
 
     @property
     def within_step(self) -> Int[np.ndarray, " rows"]:
-        return self.index % self.var.size
+        return self.places % self.var.size
 
     def subset(self, rows: np.ndarray) -> "Elements":
-        return self._replace(index=self.index[rows])
+        return self._replace(places=self.places[rows])
 
     def traced_to(self, source: Var, positions: np.ndarray) -> "Elements":
         """The elements of `source` in the same steps, given the position that each is made from."""
@@ -68,10 +68,11 @@ class Dependence:
         before = self._editor.flow.before([var]) & self.drawn
         for outer, inner in loop.sliced:
             if inner in before:
-                total += _in_steps(elements, self._on(inner, var, loop)) @ self._on(self._z, outer)
+                local = self._on(inner, var, loop)
+                total += _in_steps(elements, inner, local) @ self._on(self._z, outer)
         for outer in [outer for outer, _ in loop.shared] + [c.first for c in loop.carries]:
             if outer in before:
-                row = Pattern(np.ones((1, outer.size), bool)) @ self._on(self._z, outer)
+                row = Pattern(Pattern(np.ones((1, outer.size), bool)) @ self._on(self._z, outer))
                 if row.nnz * len(index) > _MOST_ENTRIES:
                     raise TooDense
                 total += row[np.zeros(len(index), int)]
@@ -92,12 +93,12 @@ class Dependence:
 
     def of_several(self, elements: Elements, source: Var, local: Pattern) -> Pattern:
         """For each, the `direct` inputs of the elements of `source` in its row of `local`."""
-        return _in_steps(elements, local) @ self.direct(Elements.all(source, elements.loop))
+        return _in_steps(elements, source, local) @ self.direct(Elements.all(source, elements.loop))
 
 
-def _in_steps(elements: Elements, local: Pattern) -> Pattern:
-    """The elements' rows of a pattern of one step, with the columns counted through all steps."""
-    width, steps = local.shape[1], elements.loop.length if elements.loop else 1
+def _in_steps(elements: Elements, source: Var, local: Pattern) -> Pattern:
+    """The elements' rows of one step's pattern, with `source` counted through all steps."""
+    width, steps = source.size, elements.loop.length if elements.loop else 1
     found = local[elements.within_step].tocoo()
     columns = found.col + elements.steps[found.row] * width
-    return Pattern((found.data, (found.row, columns)), (len(elements.index), steps * width))
+    return Pattern((found.data, (found.row, columns)), (len(elements.places), steps * width))

@@ -103,7 +103,9 @@ class Router:
         """If the operation only moves elements about, where these come from."""
         if placement := self._known.placement(node):
             positions = placement[node.outputs.index(elements.var)]
-            return [(np.arange(len(elements.index)), elements.traced_to(node.inputs[0], positions))]
+            return [
+                (np.arange(len(elements.places)), elements.traced_to(node.inputs[0], positions))
+            ]
         if node.op not in ("concatenate", "stack"):
             return []
         (owners,) = moved(node, [np.full(var.shape, k) for k, var in enumerate(node.inputs)])

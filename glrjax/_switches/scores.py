@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._errors import ModelError
-from .._graph import Constants, Graph, Scan, Var, is_key, pruned
+from .._graph import Constants, Graph, Scan, Var, is_key, primitives, pruned
 from .chains import Use, find_uses
 from .decisions import Decision
 from .editing import Editor
@@ -100,9 +100,11 @@ class ScoredParts:
 
     Attributes:
         owners: For each array of log probabilities, the part of each.
+        fallible: For each array, whether it may hold a NaN. An interval's length cannot.
     """
 
     owners: list[Int[np.ndarray, " draws"]]
+    fallible: list[bool]
     _parts: Parts
     _graph: Graph
 
@@ -122,7 +124,8 @@ class ScoredParts:
         zero = editor.emit((), lambda *xs: sum(map(jnp.sum, xs)), *impossible)
         outputs = [*graph.outputs, zero, *logs.values(), *parts.total.terms, *parts.total.constants]
         owners = [parts.owners[inputs] for inputs in draws]
-        return ScoredParts(owners, parts, given_uniforms(pruned(graph, outputs), point))
+        fallible = [decision.place.op not in primitives.ORDERINGS for decision in logs]
+        return ScoredParts(owners, fallible, parts, given_uniforms(pruned(graph, outputs), point))
 
     def __call__(self, *arguments: PyTree) -> tuple[tuple, Float[Array, "outputs parts"]]:
         """The result, the log probabilities and a sum of those that are zero; and the parts.

@@ -45,6 +45,8 @@ class Solvable:
     """
     Attributes:
         exact: Whether a run's `jumps` are those at the roots, whatever the run's own inputs.
+        doubtful: Whether a flip can change later comparisons, so that `jumps` may be far off, or a
+            factor on a route may well rest at zero.
         steps: The length of the longest loop or running sum; 0 if there is none.
     """
 
@@ -56,6 +58,7 @@ class Solvable:
         lengths = [loop.length for _, loops in editor.nodes for loop in loops[:1]]
         sums = [n.inputs[0].shape[n.params["axis"]] for n, _ in editor.nodes if n.op == "cumsum"]
         self.steps: int = max([0, *lengths, *sums])
+        self.doubtful = _is_doubtful(editor, tests, self.routes)
         self._tail = tail = find_tail(editor, tests)
         (result,) = editor.graph.outputs
         total = tail.inputs[0] if tail else result
@@ -92,7 +95,7 @@ class Solvable:
         except TooDense:
             return None
         # Two comparisons on one surface are told apart only if they are solved for one input.
-        if not routes or _mutual([route for _, route in routes]):
+        if not routes or _mutual([route for _, route in routes], editor.draws[0].size):
             return None
         return Solvable(program, name, editor, tests, routes)
 
@@ -115,7 +118,7 @@ class Solvable:
             through = jax.vmap(functools.partial(_through, self._tail, ends), out_axes=1)
             jumps = [through(true, slope[0]) for true, slope in zip(outcomes, jumps, strict=True)]
         others = [
-            [at and take(x.ravel(), at.index) for x, at in zip(*pair, strict=True)]
+            [at and take(x.ravel(), at.places) for x, at in zip(*pair, strict=True)]
             for pair in zip(operands, self._others, strict=True)
         ]
         return Run(value, undefined, outcomes, jax.lax.stop_gradient(jumps), others)
@@ -143,11 +146,19 @@ def _through(tail: Graph, inputs: list[Array], true: Array, slope: Array) -> Arr
     return jnp.where(true, -1, 1) * (tail(other, *rest)[0] - tail(total, *rest)[0])
 
 
-def _mutual(routes: list[Route]) -> bool:
+def _is_doubtful(editor: Editor, tests: list[Test], routes: list[Route]) -> bool:
+    flipped = editor.flow.after(node.outputs[0] for node, _ in tests)
+    floors = (node.outputs[0] for node, _ in editor.nodes if node.op in ("max", "select_n"))
+    resting = editor.flow.after(editor.varying.intersection(floors), smoothly=True)
+    factors = [k.other.var for r in routes for k in r.links if k.other and k.op == "mul"]
+    return any(flipped & {*node.inputs} for node, _ in tests) or bool(resting & {*factors})
+
+
+def _mutual(routes: list[Route], size: int) -> bool:
     """Whether two routes each depend on the other's input."""
     needs = sparse.vstack([route.needs for route in routes]).tocoo()
     inputs = np.concatenate([np.asarray(route.inputs) for route in routes])
-    edges = Pattern((needs.data, (inputs[needs.row], needs.col)), (needs.shape[1],) * 2)
+    edges = Pattern((needs.data, (inputs[needs.row], needs.col)), (size, size))
     return bool(edges.multiply(edges.T).sum())
 
 

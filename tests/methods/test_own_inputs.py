@@ -91,6 +91,7 @@ def test_a_function_of_a_count(payoff):
     assert_close(found, truth, 0.04 * truth)
 
 
+@pytest.mark.slow
 def test_a_flip_that_changes_later_comparisons():
     def never_twice_running(theta, key):
         def step(before, z):
@@ -156,6 +157,19 @@ def test_the_graph_rules_out(fn):
 def test_an_input_that_hardly_moves_its_comparison_is_refused(move):
     with pytest.raises(glr.ModelError, match="hardly moves"):
         conditioned(lambda theta, key: jnp.mean(path(move, key) > theta))
+
+
+@pytest.mark.slow
+def test_the_default_gives_way_on_a_long_path_with_idle_steps():
+    steps, busy = 600, np.arange(601)
+
+    def share(theta, key):
+        gate, z = random.normal(key, (2, steps))
+        return lax.scan(lambda x, z: (x + z, x + z > theta), 0.0, (gate > 0) * z)[1].mean()
+
+    chances = stats.binom.pmf(busy[1:, None], busy[None, 1:], 0.5).mean(axis=1)
+    truth = -chances @ stats.norm.pdf(THETA, scale=busy[1:] ** 0.5)
+    assert_close(slope(share, n_samples=4096), truth, 0.03)
 
 
 @pytest.mark.slow
