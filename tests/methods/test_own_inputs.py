@@ -175,6 +175,6 @@ def test_the_default_gives_way_on_a_long_path_with_idle_steps():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [4, 6, 15])
 def test_random_paths(seed):
-    found = compare(seed, 2**10, (8, 40), path_model, method=OwnInputs())
+    found = compare(seed, 2**12, (8, 40), path_model, method=OwnInputs())
     assert abs(found.z) < Z_LIMIT
     assert found.our_error < 0.03 * abs(found.truth)
