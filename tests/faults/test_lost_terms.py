@@ -114,15 +114,17 @@ def test_a_sum_of_many_prices_in_cents():
 @slow
 @pytest.mark.optimized
 def test_a_balance_that_is_rounded_in_every_month():
-    def fn(t, z):
+    def fn(t, z, start):
         def month(balance, z):
-            return jnp.round(100 * balance * jnp.exp(0.05 * z)) / 100, None
+            return jnp.round(100 * balance * jnp.exp(t[1] + 0.05 * z)) / 100, None
 
-        return lax.scan(month, t, z)[0]
+        return lax.scan(month, t[0] * start, z)[0] / start
 
-    stat = glr.expectation(fn, glr.Normal(shape=12), **SOME)
-    for size in (1e2, 1e5):
-        assert_close(stat.estimate_grad(size, KEY), np.exp(0.015), 0.05)
+    for months in (3, 24):
+        stat = glr.expectation(fn, glr.Normal(shape=months), **SOME)
+        truth = np.exp(months * 0.05**2 / 2) * np.array([1, months])
+        for start in (1e2, 1e5):
+            assert_close(stat.estimate_grad(jnp.array([1.0, 0.0]), KEY, start), truth, 0.1 * truth)
 
 
 @slow

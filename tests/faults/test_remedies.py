@@ -102,7 +102,13 @@ REMEDIES = {
     "an unknown primitive": (
         "wrap that part in glr.smooth",
         of(lambda t, z: eigenvalue(z) > t, NORMAL),
+        of(lambda t, z: glr.smooth(eigenvalue)(z) + t, NORMAL),
+        1.0,
+    ),
+    "a second derivative that JAX lacks": (
+        "try method=glr.Crossings",
         of(lambda t, z: glr.smooth(eigenvalue)(z) > t, NORMAL),
+        of(lambda t, z: glr.smooth(eigenvalue)(z) > t, NORMAL, method=glr.Crossings()),
         -PDF,
     ),
 }

@@ -22,6 +22,7 @@ MOST_PAIRED = 32  # Jumps, up to which every pair is measured for closeness.
 _MOST_MATCHED = 128  # Up to which every pair is tested for coinciding, and not only the nearest.
 _NEAR = 2  # Further along an arc than this, Newton's distance says little.
 _TOUCHING = 0.003  # Two jumps do not come this close in many runs by chance.
+_FINE_STEP = 0.03  # Nor is most of the pilot this close to a jump that stands alone.
 
 # Theta is moved by this share of itself, or by less if that would move a jump by more than this
 # many standard deviations. The error bar is widened by about twice that share.
@@ -68,9 +69,15 @@ def approach(
 
 def spacing_of(distances: Table, beside: Beside | None, blur: Float[Array, ""]) -> Spacing:
     count = distances.shape[1]
-    closest = closest_pair(distances, blur) if 1 < count <= MOST_PAIRED else jnp.inf
-    tightest = _tightest(distances, blur) if count > MOST_PAIRED else closest
-    return Spacing(blur, closest, tightest, None if beside is None else _nudge(*beside))
+    # Some step of a fine rounding is always close by. That is no obstacle to a field, and no tie.
+    fine = jnp.mean(jnp.abs(distances) < _FINE_STEP, axis=0, keepdims=True) > 0.5
+    if 1 < count <= MOST_PAIRED:
+        tables = jnp.stack([jnp.where(fine, jnp.inf, distances), distances])
+        closest, tightest = jax.vmap(closest_pair, (0, None))(tables, blur)
+    else:
+        closest, tightest = jnp.inf, _tightest(distances, blur) if count > 1 else jnp.inf
+    nudge = beside and _nudge(jnp.where(fine, jnp.inf, beside.distances), beside.speeds)
+    return Spacing(blur, closest, tightest, nudge)
 
 
 def parting_direction(model: Model, params: Params) -> Direction:
