@@ -3,20 +3,24 @@
 from .estimate import Estimate, rounded
 from .linear import MOST_PER_RUN, linear_averaging
 from .noisy import Noisy, lift
-from .progress import progress_bar
-from .ranked import MOST_RANKED, Ranked
+from .progress import Progress, progress_bar
+from .ranked import MOST_RANKED, Ranked, WeightedRanks
 from .remainder import Allocation, mean_of_remainder
+from .spread import FEW_RUNS
 from .stream import Averaging, Stream
 
 __all__ = [
+    "FEW_RUNS",
     "MOST_PER_RUN",
     "MOST_RANKED",
     "Allocation",
     "Averaging",
     "Estimate",
     "Noisy",
+    "Progress",
     "Ranked",
     "Stream",
+    "WeightedRanks",
     "lift",
     "linear_averaging",
     "mean_of_remainder",

@@ -26,6 +26,11 @@ class Noisy(NamedTuple):
         unbiasing = jnp.sqrt(groups / jnp.maximum(groups - 1, 1)).astype(sums.dtype)
         return Noisy((centre + shift)[0], (offsets - counts * shift) * (unbiasing / total))
 
+    @staticmethod
+    def of_runs(values: Float[Array, "runs *shape"]) -> "Noisy":
+        mean = values.mean(axis=0)
+        return Noisy(mean, (values - mean[None]) / len(values))
+
     @property
     def spread(self) -> Float[Array, "*shape"]:
         size = jnp.max(jnp.abs(self.deviations), axis=0)
@@ -36,6 +41,12 @@ class Noisy(NamedTuple):
     def stderr(self) -> Float[Array, "*shape"]:
         """The spread, but no less than rounding leaves."""
         return jnp.fmax(self.spread, 8 * jnp.finfo(self.value.dtype).eps * jnp.abs(self.value))
+
+    def widened(self, error: Array) -> "Noisy":
+        """With a further, independent error of this size."""
+        own = self.deviations[0]
+        wider = jnp.where(own < 0, -1, 1) * jnp.hypot(own, error)
+        return Noisy(self.value, self.deviations.at[0].set(wider))
 
     def unknown_where(self, mask: Array) -> "Noisy":
         return Noisy(self.value, jnp.where(mask[None], jnp.inf, self.deviations))

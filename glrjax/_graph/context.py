@@ -57,6 +57,7 @@ class Context:
         marked = is_marked(equation)
 
         source = self.source._replace(samplers=self.source.samplers | samplers)
+        source = source._replace(interpolates=source.interpolates or "_interp" in called)
         if not self.cached:
             line = sources.user_line(frames) or source.line
             source = source._replace(line=line, by_user=sources.by_user(sources.author(frames)))

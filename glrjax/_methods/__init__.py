@@ -14,6 +14,8 @@ from .base import (
     typical,
 )
 from .baselines import FiniteDifference, Pathwise
+from .by_part import short_pilot
+from .choice import GENERAL, YARDSTICK, Automatic, candidates
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
@@ -23,12 +25,20 @@ from .glr.glr import GLR
 from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
-from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
+from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL
+from .rare.margins import Observed, has_events, observe
+from .rare.mixture import CENTRES, across, weighted_sample
+from .rare.scales import fitted
+from .rare.search import RUNS as SEARCH_RUNS
+from .rare.search import Climb, Margin, centres_of, climb
 from .tails import tail_index
 
 __all__ = [
     "AT_A_JUMP",
+    "GENERAL",
     "GLR",
+    "YARDSTICK",
+    "candidates",
     "LEAK_COST",
     "LEAST_LEAK",
     "LEAST_LEAK_IF_NIL",
@@ -56,8 +66,21 @@ __all__ = [
     "flatten",
     "misplacement",
     "over",
+    "short_pilot",
     "tail_index",
     "parted",
     "typical",
     "find_hidden_jumps",
+    "CENTRES",
+    "SEARCH_RUNS",
+    "Climb",
+    "Margin",
+    "Observed",
+    "across",
+    "centres_of",
+    "climb",
+    "fitted",
+    "has_events",
+    "observe",
+    "weighted_sample",
 ]

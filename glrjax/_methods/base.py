@@ -60,6 +60,7 @@ class Estimator(NamedTuple):
             before the estimator takes them for one.
         most_blur: In the same units, how far rounding may move a jump before it can be missed.
         adapted: If it can make use of the jumps' spacing, this estimator once that is known.
+        integrated: The unit vector along which the term integrates the scores out, if it does.
     """
 
     term: Term
@@ -69,6 +70,7 @@ class Estimator(NamedTuple):
     resolution: Float[Array, ""] | float = 0.0
     most_blur: float = math.inf
     adapted: "Callable[[Spacing], Estimator] | None" = None
+    integrated: Float[Array, " inputs"] | None = None
 
     def whole_term(self, sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
         """Both terms, on one run."""
@@ -90,6 +92,7 @@ class Attempt(NamedTuple):
         staged: Whether its cost is within a few times the simulation's, however long the path.
         inverts_jacobian: Whether its weights blow up where a Jacobian is singular.
         integrates: Whether it integrates an input out, and so reaches jumps that no run comes near.
+        finds_jumps: Whether it relies on where the jumps are, so that the pilot should search them.
     """
 
     description: str
@@ -99,6 +102,7 @@ class Attempt(NamedTuple):
     staged: bool = False
     inverts_jacobian: bool = False
     integrates: bool = False
+    finds_jumps: bool = True
 
 
 class AbstractMethod(eqx.Module):

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
+from .._records import closed, opened
 from .constraints import Checkpoint, Multipliers
+from .convergence import Evidence
 from .optimizers import holds, theta_size, with_last_gradient
 from .sources import Source
-from .trees import Scalar, squared_norm, weighted_sum
+from .trees import Scalar, filter_jit, squared_norm, weighted_sum
 
 CHUNK = 128  # The most steps in one compiled call. Ctrl-C and the progress bar act between calls.
 _MOST_KEPT = 1000  # Parameters up to which the history has theta at every step.
@@ -29,6 +31,7 @@ class Progress(NamedTuple):
     sources: list
     multipliers: Multipliers
     checkpoint: Checkpoint
+    evidence: Evidence
     stuck: Bool[Array, ""]  # Whether the step from here gave something that is not finite.
 
 
@@ -43,7 +46,12 @@ class Problem(eqx.Module):
     average_from: Int[Array, ""]
 
     def projected(self, floats: PyTree) -> PyTree:
-        moved = floats if self.project is None else self.project(floats)
+        if self.project is None:
+            return floats
+        try:
+            moved = opened(self.project(closed(floats)))
+        except TypeError:  # To optax's projections, a plain dataclass is no pytree.
+            moved = self.project(floats)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, floats)
 
     def keys(self, step: Array | int) -> PRNGKeyArray:
@@ -60,6 +68,7 @@ class Problem(eqx.Module):
             sources=[s.init(self.rest(floats), jax.random.clone(key)) for s in self.sources],
             multipliers=Multipliers.start(constraints),
             checkpoint=Checkpoint.start(floats, constraints),
+            evidence=Evidence.start(optax.tree.size(floats)),
             stuck=jnp.asarray(False),
         )
 
@@ -93,6 +102,9 @@ class Problem(eqx.Module):
         extra = {"value": jnp.sum(weights * values), "grad": total, "value_fn": damped_lagrangian}
         if holds(now.optimizer, optax.contrib.SophiaState):
             extra["obj_fn"] = lambda floats: jnp.sum(weights * values_at(floats))
+        if holds(now.optimizer, optax.contrib.SAMState):  # It refuses all of those.
+            slope = jax.grad(lambda floats: jnp.sum(weights * values_at(floats)))
+            extra = {"grad_fn": lambda floats, _: slope(floats)}
         updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
             total, now.optimizer, now.theta, **extra
         )
@@ -113,6 +125,9 @@ class Problem(eqx.Module):
             sources=list(states),
             multipliers=multipliers,
             checkpoint=checkpoint,
+            evidence=now.evidence.updated(
+                total, optax.tree.sub(theta, now.theta), now.step, self.average_from
+            ),
         )
 
         # A failed step changes nothing, so that it can be taken again to find the cause.
@@ -130,7 +145,7 @@ def _select(condition: Array, new: Array, old: Array) -> Array:
     return jnp.where(condition, new if new.dtype == old.dtype else new.astype(old.dtype), old)
 
 
-@eqx.filter_jit
+@filter_jit
 def run_chunk(
     problem: Problem, version: Hashable, start: Progress, count: Int[Array, ""]
 ) -> tuple[Progress, tuple]:

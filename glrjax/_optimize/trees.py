@@ -1,10 +1,12 @@
 """Arithmetic on parameter trees, whose leaves may differ in precision."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
+
+from .._statistics import split
 
 Scalar = Float[Array, ""]
 
@@ -32,3 +34,9 @@ def weighted_sum(weights: Float[Array, " trees"], trees: Sequence[PyTree]) -> Py
 def scaled(factor: Scalar, tree: PyTree) -> PyTree:
     """`factor * tree`, with each leaf in its own type."""
     return jax.tree.map(lambda leaf: (factor * leaf.astype(float)).astype(leaf.dtype), tree)
+
+
+def filter_jit(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Like Equinox's, but a leaf need not be hashable, as a callable dataclass is not."""
+    compiled = jax.jit(lambda skeleton, arrays: fn(*skeleton.filled(arrays)), static_argnums=0)
+    return lambda *arguments: compiled(*split(arguments)[:2])

@@ -1,54 +1,100 @@
-"""Runs a statistic: compiled, with its faults reported, and with its derivatives known to JAX."""
+"""Calls a statistic, on concrete values or under a trace, with its derivatives known to JAX."""
 
+import contextvars
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, PyTree
 
 from .._average import Estimate
-from .._errors import NOT_FINITE, ModelError, poison, report, report_when_run
-from .._graph import jit_in_pieces, runs_in_pieces
-from .._methods import flatten
+from .._errors import ModelError
+from .._graph import Ledger
+from .._methods import Automatic, flatten
 from .._records import closed
 from .arguments import checked_key, require_floating, split, split_theta
-from .auditing import CUT_SHORT
 from .binding import not_differentiable
-from .caps import first_caps, raised_caps
-from .comparison import compare_once
-from .computing import Call, Request, compute, lenient, own_failures, shaped
-from .identity import Identified, identify
+from .caps import first_caps
+from .computing import Call, Request, own_failures, shaped
+from .driving import Driver, compiled, drive
+from .identity import identify
+from .importance import find_importance
+from .measuring import MOST_TRIAL, Choice
 from .moments import Settings
 from .quantity import Quantity
+
+# If it is set, each call is made with the statistic that it returns for the call's arguments.
+STEERING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("steering", default=None)
 
 
 def prepare(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> tuple[Call, dict, list]:
     """A call's static part, the arrays that it is differentiable in, and its other arrays."""
-    point = stat.point
-    statistic, own, _ = split(stat)
+    point, memory = stat.point, stat.options.memory
+    statistic, own, _ = split(sized := stat._for_any_size())
+    runs_at = next((k for k, leaf in enumerate(own) if leaf is sized._runs), None)
     skeleton, integers, leaves = split_theta(theta)
     data, arrays, _ = split(args, (bool, int, float))
     variables = {"theta": leaves} if point is None else {"theta": leaves, "at": point}
     own = [None if leaf is point else leaf for leaf in own]
-    static = Call(statistic, skeleton, data, stat.options.memory)
+    traces = {} if skeleton.may_change or data.may_change else memory.traces
+    static = Call(statistic, skeleton, data, memory, traces, runs_at)
     return static, variables, [own, integers, arrays, checked_key(key)]
 
 
 def find_caps(stat: Quantity, theta: PyTree, key: Any) -> None:
     """Have the statistic learn how long its loops run, for later calls under `jit`."""
     static, variables, constants = prepare(stat, theta, key, ())
-    first_caps(identify(static, "caps", variables, constants), variables, constants)
+    first_caps(identify(static, variables, constants), variables, constants)
 
 
-def call(stat: Quantity, request: Request, theta: PyTree, key: Any, args: tuple) -> list:
+def with_importance(stat: Any, theta: PyTree, key: Any, args: tuple, small: bool = False) -> Any:
+    """The statistic, with the centres that a call here would find, fixed for all later calls.
+
+    With `small` it looks for them however few its samples are.
+    """
+    static, variables, constants = prepare(stat, theta, key, args)
+    identified = identify(static, variables, constants)
+    caps = first_caps(identified, variables, constants)
+    centres = find_importance(identified, caps, variables, constants, small).centres
+    return stat if centres is None else dataclasses.replace(stat, importance=jnp.asarray(centres))
+
+
+def tuned(stat: Any, theta: PyTree, key: Any, args: tuple) -> Any:
+    """The statistic with all its choices made here, and fixed."""
+    stat = with_importance(stat, theta, key, args, small=True)
+    best = measured(stat, theta, key, args).ranking[0]
+    return stat if best is None else stat._with(method=Automatic(best))
+
+
+def measured(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> Choice:
+    """The choice of an estimator of the gradient, with every candidate tried."""
+    if not split_theta(theta)[2]:
+        return Choice()
+    trial = stat._with(n_samples=MOST_TRIAL, mesh=None, progress=False)
+    static, variables, constants = prepare(trial, theta, key, args)
+    identified, request = identify(static, variables, constants), Request((("theta",),), False)
+    return Driver(identified, request, True, variables, constants).choice(thorough=True)
+
+
+def call(
+    stat: Quantity,
+    request: Request,
+    theta: PyTree,
+    key: Any,
+    args: tuple,
+    ledger: Ledger | None = None,
+) -> list:
+    if (steer := STEERING.get()) is not None:
+        stat = steer(stat, theta, key, args)
     static, variables, constants = prepare(stat, theta, key, args)
     if any("theta" in wrt for wrt in request.orders):
         require_floating(theta, variables["theta"])
-    results, _ = drive(static, request, True, variables, constants)
+    results, _ = drive(static, request, True, variables, constants, ledger)
     if not results:
         # A `custom_jvp` under `jit` rejects a `vmap` over a NumPy array, but not a copy of that.
         copies = jax.tree.map(
@@ -56,94 +102,23 @@ def call(stat: Quantity, request: Request, theta: PyTree, key: Any, args: tuple)
         )
         flat = _differentiable(static, request, *copies)
         results = shaped(static, request, flat, variables["theta"])
+    if request.errors:  # The compiled code is the same for any number of runs.
+        n = stat.options.n_samples
+        results = [
+            Estimate(x.value, x.stderr, n, min(x.degrees_of_freedom, n - 1)) for x in results
+        ]
     return closed(results) if static.theta.has_records else results
-
-
-def _computed(
-    identified: Identified,
-    request: Request,
-    finished: bool,
-    settings: Settings,
-    variables: dict,
-    constants: list,
-) -> tuple[list, Any]:
-    with lenient(), own_failures():
-        results, tally = compute(identified.call, request, settings, variables, constants)
-        if settings.traced:
-            return report_when_run(poison(results, tally.faults), tally.faults), None
-        return shaped(
-            identified.call, request, results, variables["theta"]
-        ) if finished else results, tally
-
-
-_whole = jax.jit(_computed, static_argnums=(0, 1, 2, 3))
-_in_pieces = jit_in_pieces(lambda static, *arrays: _computed(*static, *arrays))
-
-
-def drive(
-    static: Call, request: Request, finished: bool, variables: dict, constants: list
-) -> tuple[list, Settings]:
-    """The results, and the settings that gave them. An estimator or a cap that proves wanting is
-    replaced, and only then is its successor compiled.
-
-    Under a trace nothing can be settled here, and there are no results.
-    """
-    if (
-        any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((variables, constants)))
-        or _tracing()
-    ):
-        return [], Settings(traced=True)
-    identified = identify(static, (request, finished), variables, constants)
-    with own_failures():
-        settings = Settings(first_caps(identified, variables, constants))
-        compared = compare_once(identified, variables, constants)
-    threaded = runs_in_pieces() and identified.options.mesh is None and not identified.closes_over
-
-    def run(settings: Settings) -> tuple[list, dict]:
-        fixed = identified, request, finished, settings._replace(threaded=threaded)
-        if threaded:
-            results, tally = _in_pieces(fixed, variables, constants)
-        else:
-            results, tally = _whole(*fixed, variables, constants)
-        compared()
-        counts = np.asarray(tally.counts)
-        return results, {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
-
-    raised_unseen = False
-    while True:
-        results, faults = run(settings)
-        if wanting := [fault.message for fault in faults if fault.kind == "retry"]:
-            settings = settings._replace(skipped=settings.skipped | {wanting[0]})
-        elif NOT_FINITE.final in faults:
-            # Look for the cause: a parameter that is not allowed, a line that makes NaN, or a cap.
-            causes = run(settings._replace(diagnose=True))[1]
-            report({fault: count for fault, count in causes.items() if fault.kind != "warning"})
-            # Crossings visit other points than the runs, so a cap is raised once even unseen.
-            if not settings.caps or (raised_unseen and CUT_SHORT not in causes):
-                report(faults)
-            raised_unseen = CUT_SHORT not in causes
-            settings = Settings(raised_caps(identified, settings.caps, variables, constants))
-        else:
-            report(faults)
-            return results, settings
-
-
-def _tracing() -> bool:
-    """Whether this is inside a `jit`, which stages even an operation on concrete arrays."""
-    return isinstance(_nothing(), Tracer)
-
-
-_nothing = jax.jit(lambda: np.int32(0))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differentiable(static: Call, request: Request, variables: dict, constants: list) -> list:
     if results := drive(static, request, False, variables, constants)[0]:
         return results
-    identified = identify(static, (request, "traced"), variables, constants)
+    identified = identify(static, variables, constants)
     with own_failures():
         settings = Settings(first_caps(identified, variables, constants), traced=True)
-    return _whole(identified, request, False, settings, variables, constants)[0]
+    program = compiled(identified, request, False, settings, variables, constants)
+    return program(variables, constants)[0]
 
 
 def _jvp(static: Call, request: Request, primals: tuple, tangents: tuple) -> tuple[list, list]:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import numbers
 import traceback
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,16 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, Float, PyTree, UInt32
 
 from .._average import MOST_PER_RUN, Estimate
 from .._errors import Fault, Faults, ModelError, merge
 from .._graph import in_jax
-from .._methods import Wrt
+from .._methods import Automatic, Wrt, flatten, typical
 from .._records import closed
-from .arguments import Skeleton, is_typed, typed_key
-from .binding import Binding, Plain
+from .arguments import Skeleton, is_typed, split, typed_key, types_of
+from .binding import Binding, Function, Plain
 from .moments import Moments, Settings, n_groups
 from .options import Memory
 from .quantity import Quantity
@@ -73,6 +76,8 @@ class Call:
     theta: Skeleton
     data: Skeleton
     memory: Memory = dataclasses.field(compare=False)
+    traces: dict = dataclasses.field(compare=False)
+    runs_at: int | None = None  # Which of the statistic's arrays is the number of runs, if any.
 
     def plain(self, variables: dict, constants: list) -> tuple[Quantity, Plain]:
         own, integers, arrays, key = constants
@@ -83,8 +88,31 @@ class Call:
         def theta_of(leaves: list) -> PyTree:
             return closed(self.theta.filled(integers, leaves))
 
-        args = closed(self.data.filled(arrays))
-        return stat, Plain(stat.inputs, stat._functions, theta_of, leaves, args, not is_typed(key))
+        def run(fn: Function, leaves: list, x: PyTree) -> PyTree:
+            """The user's function is traced once. From then on its trace stands for it."""
+            function, weights, _ = split(fn)
+
+            def as_written(weights: list, integers: list, leaves: list, x: PyTree, arrays: list):
+                theta, args = closed(
+                    (self.theta.filled(integers, leaves), self.data.filled(arrays))
+                )
+                return jax.tree.map(_as_array, function.filled(weights)(theta, x, *args))
+
+            flat, structure = jax.tree.flatten(everything := (weights, integers, leaves, x, arrays))
+            kind = function, self.theta, self.data, structure, types_of(flat)
+            if (trace := self.traces.get(kind)) is None:
+                trace = jax.make_jaxpr(as_written, return_shape=True)(*everything)
+                if not any(isinstance(const, Tracer) for const in trace[0].consts):
+                    self.traces[kind] = trace
+            return jax.tree.unflatten(jax.tree.structure(trace[1]), jaxpr_as_fun(trace[0])(*flat))
+
+        return stat, Plain(stat.inputs, stat._functions, theta_of, leaves, run, not is_typed(key))
+
+
+def _as_array(leaf: Any) -> Array:
+    if not isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
+        raise TypeError(f"fn must return numbers or arrays, but returned {leaf!r}.")
+    return jnp.asarray(leaf)
 
 
 class Request(NamedTuple):
@@ -94,17 +122,22 @@ class Request(NamedTuple):
     errors: bool
 
 
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["counts"], meta_fields=["kinds"])
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["counts", "variances"], meta_fields=["kinds"]
+)
 @dataclasses.dataclass(frozen=True)
 class Tally:
-    """Faults in the order of their causes, with counts that one transfer brings to the host."""
+    """What the host reads of a call besides its results.
+
+    Attributes:
+        kinds: Its faults, in the order of their causes.
+        counts: Theirs, which one transfer brings over.
+        variances: If it is being measured, that of the gradient along each leaf of theta.
+    """
 
     kinds: tuple[Fault, ...]
     counts: UInt32[Array, " faults"]
-
-    @staticmethod
-    def of(faults: Faults) -> "Tally":
-        return Tally(tuple(faults), jnp.asarray(list(faults.values()), jnp.uint32))
+    variances: Float[Array, " leaves"] | None
 
     @property
     def faults(self) -> Faults:
@@ -115,7 +148,11 @@ def start(
     static: Call, request: Request, settings: Settings, variables: dict, constants: list
 ) -> tuple[Quantity, Binding, Moments]:
     stat, plain = static.plain(variables, constants)
-    binding = Binding(plain, settings.caps, stat.options.n_samples)
+    if settings.choice is not None:
+        stat = stat._with(method=Automatic(settings.choice))
+    planned = stat.options.n_samples
+    actual = planned if stat._runs is None else jnp.asarray(stat._runs).astype(float)
+    binding = Binding(plain, settings.caps, planned, actual, stat.importance)
     parameters = sum(leaf.size for leaf in binding.params["theta"])
     order = max(wrt.count("theta") for wrt in request.orders)
     outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stat._shapes(binding)))
@@ -123,13 +160,10 @@ def start(
         stat.options, stat._points * outputs * parameters**order, parameters * (order > 0)
     )
     groups = min(groups, stat._most_groups) if stat.options.sampler.replicates == 1 else groups
-    pooled = order > 0 and parameters > MOST_PER_RUN and not (request.errors or stat._reads_errors)
-    key = typed_key(constants[-1])
-    return (
-        stat,
-        binding,
-        Moments(stat.options, key, binding.blank.layout.dim, groups, pooled, settings),
-    )
+    errors = request.errors or stat._reads_errors or settings.measured
+    pooled = order > 0 and parameters > MOST_PER_RUN and not errors
+    key, dim = typed_key(constants[-1]), binding.blank.layout.dim
+    return stat, binding, Moments(stat.options, key, dim, groups, pooled, settings, stat._runs)
 
 
 def compute(
@@ -141,8 +175,11 @@ def compute(
         stat, binding, moments = start(static, request, settings, variables, constants)
         shapes, n, results = stat._shapes(binding), stat.options.n_samples, []
         grid = () if stat.point is None else stat.point.shape
+        variances, moments.watched = None, request.errors
         for wrt in request.orders:
             mean = stat._derivative(binding, moments, wrt, request.errors)
+            if settings.measured and wrt[-1:] == ("theta",):
+                variances = _along_leaves(mean.deviations, binding.params)
             result = _unflatten(mean.value, shapes, grid)
             if request.errors:
                 stderr = _unflatten(
@@ -150,7 +187,9 @@ def compute(
                 )
                 result = Estimate(result, stderr, n, min(moments.stream.groups, n) - 1)
             results.append(result)
-        return results, Tally.of(merge(binding.faults, moments.faults))
+        faults = merge(binding.faults, moments.faults)
+        counts = jnp.asarray(list(faults.values()), jnp.uint32)
+        return results, Tally(tuple(faults), counts, variances)
 
     mesh = static.statistic.filled(constants[0]).options.mesh
     if mesh is None:
@@ -159,6 +198,12 @@ def compute(
     return jax.shard_map(
         on_one_device, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )(variables, constants)
+
+
+def _along_leaves(deviations: Array, params: dict) -> Float[Array, " leaves"]:
+    scales = typical(params, "theta")["theta"]
+    parts = _pieces(deviations * flatten(scales), scales, deviations.ndim - 1)
+    return jnp.stack([jnp.sum(x.reshape(*deviations.shape[:-1], -1).sum(-1) ** 2) for x in parts])
 
 
 def _pieces(array: Array, leaves: list, axis: int) -> list[Array]:

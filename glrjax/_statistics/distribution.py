@@ -19,6 +19,7 @@ from .._switches import Params
 from .binding import Binding, Function, unless_nan
 from .moments import Moments
 from .options import DEFAULT_SAMPLES, Options, or_key
+from .pilot import Pilot, Search
 from .statistic import Statistic
 from .unseen import guarded
 
@@ -55,6 +56,17 @@ def below(binding: Binding, level: Level, grid: int, weight: Level | None = None
     )
 
 
+def watched(binding: Binding, fn: Function) -> Model:
+    """The model of `y <= at` and of y itself."""
+    level = binding.scalar("fn", fn)
+
+    def outcome(params: Params, x: PyTree) -> Array:
+        y = level(params, x)
+        return jnp.stack([(y <= params["at"]).astype(y.dtype), y])
+
+    return binding.model(outcome, {"at": jnp.zeros(())})
+
+
 def is_discrete(model: Model) -> bool:
     return model.level is not None and model.read(model.level).piecewise_constant
 
@@ -88,12 +100,30 @@ class Distribution(Statistic):
     """The cdf, or with `order=1` the density."""
 
     order: int
+    _streams: ClassVar[bool] = True
 
     def _definition(self, result: PyTree) -> PyTree:
         return jnp.asarray(self.order)
 
+    @property
+    def _plain_wrt(self) -> Wrt:
+        return ("at",) * self.order
+
+    def _from_runs(self, results: PyTree) -> Noisy:
+        at = jnp.reshape(jnp.asarray(self.point), (1, -1, 1))
+        return Noisy.of_runs((flatten(results)[:, None, None] <= at).astype(float))
+
     def _shapes(self, binding: Binding) -> PyTree:
         return SCALAR
+
+    def _may_be_rare(self, point: Any) -> bool:
+        return bool(np.isfinite(point).all())
+
+    def _watched(self, binding: Binding) -> Model:
+        return watched(binding, self.fn)
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        return pilot.of_points(points)
 
     def _derivative(self, binding: Binding, moments: Moments, wrt: Wrt, errors: bool) -> Noisy:
         model = below(binding, binding.scalar("fn", self.fn), self._points)
@@ -107,11 +137,15 @@ class Distribution(Statistic):
 class ConditionalExpectation(Statistic):
     given: Callable[..., Array]
 
+    _streams: ClassVar[bool] = True
     _reads_errors: ClassVar[bool] = True
 
     @property
     def _functions(self) -> list[Function]:
         return [self.fn, self.given]
+
+    def _shaped_like(self, result: PyTree) -> PyTree:
+        return result
 
     def _shapes(self, binding: Binding) -> PyTree:
         return binding.shapes("fn", binding.bind(self.fn))

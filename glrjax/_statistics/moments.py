@@ -11,12 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .._average import (
+    FEW_RUNS,
     MOST_PER_RUN,
     Allocation,
     Averaging,
     Noisy,
     Ranked,
     Stream,
+    WeightedRanks,
     linear_averaging,
     mean_of_remainder,
 )
@@ -32,8 +34,12 @@ from .._methods import (
     Spacing,
     Term,
     Wrt,
+    across,
     first,
+    over,
+    short_pilot,
     typical,
+    weighted_sample,
 )
 from .._samplers import MonteCarlo
 from .._switches import Params
@@ -46,6 +52,9 @@ Grid = dict[str, Array]
 # gradient is held for each run up to this length.
 _MOST_PER_LEAK_RUN = 1024
 
+# On a longer grid, few runs at its ends are to be expected, and the error bars show it.
+_MOST_WATCHED = 2
+
 
 class Settings(NamedTuple):
     """What earlier tries of a call have taught.
@@ -56,6 +65,8 @@ class Settings(NamedTuple):
         diagnose: Whether to look for the source of a NaN, in place of estimating anything.
         traced: Whether this is under the user's `jit`, so that there is no second try.
         threaded: Whether the call is run in pieces, with its sums shared among threads.
+        choice: The default method's candidate to take.
+        measured: Whether its variance is wanted, even if the call asks for no error.
     """
 
     caps: tuple[int, ...] = ()
@@ -63,6 +74,8 @@ class Settings(NamedTuple):
     diagnose: bool = False
     traced: bool = False
     threaded: bool = False
+    choice: str | None = None
+    measured: bool = False
 
 
 def n_groups(options: Options, elements: int, parameters: int) -> int:
@@ -76,9 +89,20 @@ def n_groups(options: Options, elements: int, parameters: int) -> int:
     return 2 ** min(most.bit_length() - 1, (options.n_samples - 1).bit_length())
 
 
-def pilot_draws(key: PRNGKeyArray, dim: int, count: int) -> Sample:
-    bits = MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, 0, count)
-    return jax.vmap(Sample.of, 1, axis_size=count)(bits)
+def pilot_draws(key: PRNGKeyArray, dim: int, count: int, head: int = 0) -> Sample:
+    """The `head` runs are made apart, so that XLA can drop the others if no more are used."""
+
+    def runs(start: int, stop: int) -> Sample:
+        bits = MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, start, stop - start)
+        return jax.vmap(Sample.of, 1, axis_size=stop - start)(bits)
+
+    if not 0 < 8 * head <= count:
+        return runs(0, count)
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), runs(0, head), runs(head, count))
+
+
+def pilot_bits(key: PRNGKeyArray, dim: int, count: int) -> Array:
+    return MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, 0, count).T
 
 
 class Moments:
@@ -95,6 +119,7 @@ class Moments:
         groups: int,
         pooled: bool,
         settings: Settings,
+        runs: Array | None,
     ):
         self.options, self.settings, self._pooled = options, settings, pooled
         axes = () if options.mesh is None else options.mesh.axis_names
@@ -108,13 +133,16 @@ class Moments:
             axes,
             options.progress,
             settings.threaded,
+            runs,
         )
-        # A thirty-second of the runs, within bounds, and no more than 2^23 numbers if it can be.
-        size = max(min(options.n_samples // 32, 4096, 2**23 // dim), 256)
-        self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1))
+        # A thirty-second of the runs, within bounds, and fewer of a model with many inputs.
+        size = max(min(options.n_samples // 32, 4096, max(2**18 // dim, 512), 2**23 // dim), 256)
+        head = short_pilot(options.n_samples)
+        self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1), head)
+        self.watched = False  # Whether the error bars are wanted, and so are to be tested.
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
-        self._findings: dict[Model, tuple[Faults, Spacing]] = {}
+        self._findings: dict[tuple[Model, bool], tuple[Faults, Spacing]] = {}
 
     def flag(self, fault: Fault, count: Array) -> None:
         self.faults = merge(self.faults, {fault: count})
@@ -122,7 +150,15 @@ class Moments:
     def rank(self, model: Model) -> Ranked:
         """The model's `level` in every run."""
         level = functools.partial(model.level or model.outcome, model.params)
-        ranked = Ranked(self.stream, lambda bits: level(model.draw(model.params, Sample.of(bits))))
+
+        def run(bits: Array) -> tuple[Array, Array | None]:
+            centres = model.centres
+            sample, weight = (
+                (Sample.of(bits), None) if centres is None else weighted_sample(centres, bits)
+            )
+            return level(model.draw(model.params, sample)), weight
+
+        ranked = (Ranked if model.centres is None else WeightedRanks)(self.stream, run)
         self.faults = merge(self.faults, self._final(ranked.faults))
         return ranked
 
@@ -138,7 +174,7 @@ class Moments:
             or not (label in settings.skipped or (settings.traced and attempt.optional))
         ]
         self.taken.append((model, wrt, grid or {}, left[0][0]))
-        audit = self._audit(model, wrt, grid or {})
+        audit = self._audit(model, wrt, grid or {}, any(each.finds_jumps for each, _ in left))
 
         def run(index: int) -> tuple[Noisy, Faults]:
             attempt, label = left[index]
@@ -155,14 +191,15 @@ class Moments:
         self.faults = merge(self.faults, faults, self._final(audit.faults(mean)) if audit else {})
         return mean
 
-    def _audit(self, model: Model, wrt: Wrt, grid: Grid) -> Audit | None:
+    def _audit(self, model: Model, wrt: Wrt, grid: Grid, search: bool) -> Audit | None:
         if not wrt or self.settings.diagnose:
             return None
         method = self.options.method
-        if model not in self._findings:
+        if (model, search) not in self._findings:
             middle = {name: values[len(values) // 2] for name, values in grid.items()}
-            self._findings[model] = examine(model, method, model.params | middle, self.pilot)
-        return Audit(model, method, wrt, self._findings[model])
+            params = model.params | middle
+            self._findings[model, search] = examine(model, method, params, self.pilot, search)
+        return Audit(model, method, wrt, self._findings[model, search])
 
     def _run(
         self,
@@ -184,36 +221,48 @@ class Moments:
         directions = [typical(model.params, name) for name in wrt]
         # On a grid, a loop that could stop early would make each point draw its own uniforms.
         stop = None if last or model.grid > 1 else occurred(merge(faults), "retry")
+        watched = self.watched and model.grid <= _MOST_WATCHED
+        usual = 0.0 if wrt or model.centres is None else _usual(model, params, pilot)
 
         def averaging(term: Term, stream: Stream, most_per_run: int = MOST_PER_RUN) -> Averaging:
-            def of_bits(bits: Array, directions: Sequence) -> tuple[Array, Faults]:
-                return term(Sample.of(bits), directions)
-
+            of_bits = on_bits(term, estimator, model, usual)
             return linear_averaging(
-                stream, of_bits, directions, _backwards(model, wrt), model.grid, stop, most_per_run
+                stream,
+                of_bits,
+                directions,
+                _backwards(model, wrt),
+                model.grid,
+                stop,
+                most_per_run,
+                watched,
             )
 
         mean, more = self._averaged(estimator, averaging)
+        mean = mean._replace(value=mean.value + usual)
         if audit:
             mean = audit.widened(mean, estimator, params, pilot)
         return mean, merge(faults, more)
 
     def _averaged(self, estimator: Estimator, averaging: Callable) -> tuple[Noisy, Faults]:
         if estimator.leak is not None:
-            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, None)
+            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
             leak, more = mean_of_remainder(
                 self.stream,
                 functools.partial(averaging, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
                 mean,
                 Allocation(LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL),
             )
+            # It is the part with more of the variance whose error bar must be sound.
+            larger = jnp.sum(leak.spread > mean.spread) > jnp.sum(leak.spread < mean.spread)
+            for counts, matters in ((faults, ~larger), (more, larger)):
+                counts.update({FEW_RUNS: counts[FEW_RUNS] * matters} if FEW_RUNS in counts else {})
             return Noisy(mean.value + leak.value, mean.deviations + leak.deviations), merge(
                 faults, more
             )
         if not self._pooled:
-            return averaging(estimator.term, self.stream)(self.stream.key, None)
+            return averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
         pooled = dataclasses.replace(self.stream, groups=1)
-        mean, faults = averaging(estimator.term, pooled)(pooled.key, None)
+        mean, faults = averaging(estimator.term, pooled)(pooled.key, pooled.runs)
         return Noisy(mean.value, jnp.zeros((self.stream.groups, *mean.value.shape))), faults
 
     def _final(self, faults: Faults) -> Faults:
@@ -231,6 +280,25 @@ class Moments:
             return fault.final
 
         return {final(fault): count for fault, count in faults.items()}
+
+
+def _usual(model: Model, params: Params, pilot: Sample) -> Array:
+    """What most runs give. Unless it is taken off, the weights' noise would drown 1 - 1e-6."""
+    return jnp.median(over(first(pilot, 64), functools.partial(model.run, params)), axis=0)
+
+
+def on_bits(term: Term, estimator: Estimator, model: Model, usual: Array | float = 0.0) -> Callable:
+    """One of the estimator's terms on a run's uniforms; with centres, less `usual` and weighted."""
+    if model.centres is None or term is estimator.leak:
+        return lambda bits, directions: term(Sample.of(bits), directions)
+    centres = across(model.centres, estimator.integrated)
+
+    def weighted(bits: Array, directions: Sequence) -> tuple[Array, Faults]:
+        sample, weight = weighted_sample(centres, bits)
+        value, faults = term(sample, directions)
+        return weight * (value if directions else value - usual), faults
+
+    return weighted
 
 
 def _backwards(model: Model, wrt: Wrt) -> int | None:
@@ -258,7 +326,7 @@ def _superseded(faults: Faults, label: str) -> Faults:
 def _only_if(
     needed: Bool[Array, ""], fn: Callable[[], tuple[Noisy, Faults]], otherwise: Noisy
 ) -> tuple[Noisy, Faults]:
-    # Under `vmap` a `cond` runs both branches, while a loop still runs only if some element needs it.
+    # Under `vmap` a `cond` runs both branches, while a loop runs only if some element needs it.
     faults: Sequence[Fault] = jax.eval_shape(fn := jax.jit(fn, inline=True))[1]
     start = needed, (otherwise, dict.fromkeys(faults, jnp.zeros((), jnp.uint32)))
     return jax.lax.while_loop(lambda s: s[0], lambda _: (jnp.asarray(False), fn()), start)[1]

@@ -6,13 +6,17 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._average import Noisy
-from .._methods import Wrt
+from .._graph import runs_in_pieces
+from .._methods import Model, Wrt
 from .binding import Binding, Function
 from .moments import Moments
-from .options import Options
+from .options import DEFAULT_SAMPLES, LEAST_SHARED, Options
+from .pilot import Pilot, Search
 
 
 class Quantity(eqx.Module):
@@ -22,7 +26,11 @@ class Quantity(eqx.Module):
     inputs: Any
     options: Options = eqx.field(static=True)
     point: Array | None  # The `at` or `level`, if there is one.
+    importance: Array | None = eqx.field(default=None, kw_only=True)  # The centres to sample at.
+    # The number of runs in a call, if its options give only the number to plan for.
+    _runs: Any = eqx.field(default=None, kw_only=True, repr=False)
 
+    _streams: ClassVar[bool] = False  # Whether it stores no runs, but only takes their means.
     _most_groups: ClassVar[int] = 2**30
     _reads_errors: ClassVar[bool] = False  # Whether it needs its means' errors even if not asked.
 
@@ -42,9 +50,43 @@ class Quantity(eqx.Module):
     def _with(self, **options: Any) -> Self:
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **options))
 
+    def _for_any_size(self) -> Self:
+        """With `n_samples` as an array if it can be, so that another number compiles nothing."""
+        options = self.options
+        free = self._streams and options.sampler.extensible and options.mesh is None
+        if not (free and options.n_samples >= LEAST_SHARED and runs_in_pieces()):
+            return self
+        planned = dataclasses.replace(options, n_samples=DEFAULT_SAMPLES)
+        return dataclasses.replace(self, options=planned, _runs=np.uint32(options.n_samples))
+
     def _definition(self, result: PyTree) -> PyTree:
         """Whatever else the statistic depends on, evaluated at the `result` of fn in one run."""
         return None
+
+    def _shaped_like(self, result: PyTree) -> PyTree:
+        """Arrays shaped like the value at one point, given the `result` of fn in one run."""
+        return jnp.zeros(())
+
+    @property
+    def _plain_wrt(self) -> Wrt:
+        """The derivative of `_from_runs` that is this statistic."""
+        return ()
+
+    def _from_runs(self, results: PyTree) -> Noisy | None:
+        """The textbook's estimate from independent results of fn, each run a group, if any."""
+        return None
+
+    def _may_be_rare(self, point: Any) -> bool:
+        """Whether importance sampling can serve it. If so, it has the next two methods."""
+        return False
+
+    def _watched(self, binding: Binding) -> Model:
+        """The model in which to look for rare events."""
+        raise NotImplementedError
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        """One for each rare event that it depends on."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def _shapes(self, binding: Binding) -> PyTree:

@@ -26,10 +26,12 @@ from .decisions import Decision, find_decisions
 from .editing import Editor, Signal
 from .finding import Form, exact_at_ties, find_signals, flattened, idle_at_the_end
 from .gates import gated
+from .holding import Held, hold
 from .nans import expose_infinite_slopes, guard_derivatives, is_partial
 from .refusals import refuse_unreadable
 from .scores import Scores
 from .sides import Sides, program_times
+from .smoothing import Twin, twin_of
 
 Params = dict[str, PyTree]
 Point = Float[Array, " inputs"]
@@ -199,7 +201,18 @@ class Program:
         """Which inputs make discrete draws, and whether the others move their probabilities."""
         return self._cached(self._discrete, scoring)
 
-    def _leaves(self, graph: Graph, name: str) -> list[Var]:
+    def held(self, name: str, order: int) -> Held | None:
+        """The model with the parameters `name` held where they enter, if that holds its jumps."""
+        return self._cached(self._held, name, order)
+
+    def twin(self, held: Held) -> Twin | None:
+        """A smoothed twin that is continuous along the move which holds them."""
+        return twin_of(self.editor(), held.places)
+
+    def _held(self, name: str, order: int) -> Held | None:
+        return hold(editor := self.editor(), self.leaves(editor.graph, name), order)
+
+    def leaves(self, graph: Graph, name: str) -> list[Var]:
         return [var for other, var in zip(self._names, graph.inputs, strict=False) if other == name]
 
     def _discrete(self, scoring: bool) -> tuple[np.ndarray, bool]:
@@ -208,7 +221,7 @@ class Program:
 
     def _scores(self, name: str, scoring: bool, carried: bool) -> Scores:
         decisions, _ = find_decisions(editor := self.editor(), counts_only=not scoring)
-        moving = editor.flow.after(self._leaves(editor.graph, name), smoothly=True)
+        moving = editor.flow.after(self.leaves(editor.graph, name), smoothly=True)
         return Scores(editor, decisions, moving | editor.varying if carried else moving)
 
     def _sides(self, scoring: bool, kinks: Kinks, form: Form) -> Sides:
@@ -257,7 +270,7 @@ class Program:
     def _sites(self, graph: Graph, signals: list[Signal]) -> list[Site]:
         flow = Flow(graph.block)
         moved = {
-            name: flow.after(self._leaves(graph, name), smoothly=True) for name in {*self._names}
+            name: flow.after(self.leaves(graph, name), smoothly=True) for name in {*self._names}
         }
         return [
             Site(
@@ -276,7 +289,7 @@ class Program:
     def exposing_infinite_slopes(self) -> Graph | None:
         """The graph as `expose_infinite_slopes` leaves it; None unless theta moves a root."""
         graph = self._readable.copy()
-        moved = Flow(graph.block).after(self._leaves(graph, "theta"), smoothly=True)
+        moved = Flow(graph.block).after(self.leaves(graph, "theta"), smoothly=True)
         return pruned(graph) if expose_infinite_slopes(graph, moved) else None
 
     def first_nans(self) -> tuple[list[str], Callable[..., Bool[Array, " lines"]]]:
