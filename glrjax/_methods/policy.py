@@ -136,10 +136,9 @@ def localized(model: Model, wrt: Wrt, *, width: float | None, baseline: bool) ->
     choice = _Choice(model, wrt, width, baseline)
     if len(wrt) > 1:
         return choice.higher_order()
-    # A draw that the other inputs all but decide is lost to the score, and must be a switch.
-    unscored = FirstOrder(model, wrt[0], scoring=False, leaks=True, baseline=baseline)
-    spare = Attempt("Crossings", unscored.prepare, "a draw is nearly certain", optional=True)
-    return choice.first_order() + [spare] * model.program.discrete(scoring=True)[1]
+    attempts = choice.first_order()
+    carried = model.program.discrete(scoring=True)[1]
+    return [*attempts, choice.spare] if carried and len(attempts) == 1 else attempts
 
 
 def _moving_jumps(switches: Switches, names: Wrt) -> int:
@@ -188,6 +187,12 @@ class _Choice:
     def _no_field(self, reason: str) -> Attempt:
         return crossings(self.model, self.wrt, scoring=True, reason=reason, baseline=self.baseline)
 
+    @property
+    def spare(self) -> Attempt:
+        """For a decision whose own noise has too little say to be scored or moved."""
+        plain = FirstOrder(self.model, self.wrt[0], False, leaks=True, baseline=self.baseline)
+        return Attempt("Crossings", plain.prepare, "a decision is nearly certain", optional=True)
+
     def first_order(self) -> list[Attempt]:
         """The first that applies of: no field, a field for a large grid, stages, one stage."""
         model, program = self.model, self.model.program
@@ -202,8 +207,8 @@ class _Choice:
         few = _moving_jumps(spread, self.wrt) <= FEW_JUMPS
         if model.grid > SMALL_GRID and not discrete.any():
             return self._on_a_grid(spread, dense, one_stage if cheap else None)
-        if not (cheap and few) and (attempt := self._along_a_path(spread)):
-            return [attempt._replace(staged=attempt.staged and not few)]
+        if not (cheap and few) and (attempts := self._along_a_path(spread)):
+            return [attempt._replace(staged=attempt.staged and not few) for attempt in attempts]
         if self.width is None and _crowded(dense, model.layout.size):
             return [self._no_field("the jumps and kinks outnumber the inputs")]
         if not cheap:
@@ -237,17 +242,17 @@ class _Choice:
             return [*attempts, self._no_field("no field suits the grid")]
         return [*attempts, self._exactly([one_stage])]
 
-    def _along_a_path(self, spread: Switches) -> Attempt | None:
+    def _along_a_path(self, spread: Switches) -> list[Attempt]:
         """Stages, if the model has them and they are affordable; crossings if those do better."""
         model, wrt = self.model, self.wrt
         staging = plan_stages(model, spread, lambda site: site.jumps, {*wrt}, exact=False)
         if staging is None:
-            return None
+            return []
         short = staging.stepwise.stages <= SHORT_PATH and not model.program.has_roots
         if short and self.width is None and not _has_room(staging, wrt):
-            return self._no_field("the path is short, and its switches crowd each other")
+            return [self._no_field("the path is short, and its switches crowd each other")]
         if not _affordable(staging):
-            return None
+            return []
         estimator = FirstOrder(
             model,
             wrt[0],
@@ -260,7 +265,8 @@ class _Choice:
         )
         name = f"Localized in {_count(staging)} stages" + " with crossings" * estimator.leaks
         name += estimator.with_scores
-        return Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
+        staged = Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
+        return [staged] if estimator.leaks else [staged, self.spare]
 
     def _with_scores(self, field: _Field, leaks: bool) -> Attempt:
         estimator = FirstOrder(

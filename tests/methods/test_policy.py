@@ -17,7 +17,9 @@ class Chosen(Exception):
 
 class Spy(Automatic):
     def derivative(self, model, wrt):
-        raise Chosen(" | ".join(each.description for each in super().derivative(model, wrt)))
+        *attempts, last = super().derivative(model, wrt)
+        attempts += [] if last.optional else [last]  # A spare, for nearly certain decisions.
+        raise Chosen(" | ".join(each.description for each in attempts))
 
 
 def chosen(stat, theta):
