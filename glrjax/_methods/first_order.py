@@ -18,14 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._errors import NOT_FINITE, Faults
+from .._errors import NOT_FINITE, Faults, merge
 from .._graph import simplified
 from .._switches import Params, Point, Scores, Steps
 from .base import Direction, Estimator, Spacing, first, only_if, over, typical
 from .blocks import each
 from .by_part import moves_impossible, scores_by_part
 from .crossings.leak import Field, leak_term
-from .crossings.sharp_draws import find_sharp_draws
+from .crossings.sharp_draws import SHARP, find_sharp_draws, out_of_reach
 from .model import Model, Sample
 from .regression import Baseline, Layout, Weights, describe, fit, weights_of
 from .transport import Holder, Run
@@ -161,7 +161,7 @@ class FirstOrder:
         def adapted(spacing: Spacing) -> Estimator:
             estimator = self._estimator(params, *fitted, spacing)
             estimator = by_part._replace(leak=estimator.leak) if by_part else estimator
-            return estimator._replace(faults=estimator.faults | sharp)
+            return estimator._replace(faults=merge(estimator.faults, sharp))
 
         return adapted(Spacing())._replace(adapted=adapted if self.leaks else None)
 
@@ -169,6 +169,8 @@ class FirstOrder:
         self, params: Params, baselines: list[Baseline], faults: Faults, spacing: Spacing
     ) -> Estimator:
         on = spacing.distinct
+        if self.leaks and SHARP in faults:  # The leak can stand in for a field that is no use.
+            on, faults = on & ~faults[SHARP], {f: n for f, n in faults.items() if f != SHARP}
 
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
             parts, z = (
@@ -216,4 +218,7 @@ class FirstOrder:
             each(functools.partial(fit, layout, group, z), parts.value.T)
             for layout, group in zip(self._layouts, parts.groups, strict=True)
         ]
-        return baselines, moves_impossible(parts.impossible)
+        seen = (group.bearings for group in parts.groups if group.bearings is not None)
+        return baselines, moves_impossible(parts.impossible) | {
+            SHARP: out_of_reach(x) for x in seen
+        }

@@ -35,12 +35,14 @@ class Weights(NamedTuple):
         relevance: A rough guide to the size of each step's weights, which is cheaper to compute.
         features: What is known before each step.
         flags: Those of the features, such as `alive`, under which the others count differently.
+        bearings: For a field in stages, where each of a step's switches is; see `sharp_draws.py`.
     """
 
     weights: Float[Array, "steps blocks"]
     relevance: Float[Array, " steps"]
     features: Float[Array, "steps features"]
     flags: Float[Array, "steps flags"]
+    bearings: Int[Array, "steps rows blocks"] | None = None
 
     @staticmethod
     def alone(weight: Float[Array, ""]) -> "Weights":

@@ -39,12 +39,29 @@ def cooling(t, key):
     return lax.scan(step, None, (random.split(key, 3), temperatures))[1].sum()
 
 
+def measured(t, key):
+    """One level, read by many gauges that are nearly exact."""
+    first, second = random.split(key)
+    return jnp.mean(random.normal(first) + 1e-6 * random.normal(second, (40,)) > t)
+
+
+def watched(t, key):
+    def step(x, z):
+        x = 0.6 * x + 0.8 * z[0]
+        return x, x + 1e-4 * z[1] > t
+
+    z = random.normal(key, (31, 2))
+    return lax.scan(step, z[0, 0], z[1:])[1].mean()
+
+
 @pytest.mark.parametrize(
     ("sim", "truth"),
     [
         (jittered, norm.sf(0.7) + norm.pdf(0.7)),
         pytest.param(greedy, LEAD, marks=slow),
         pytest.param(cooling, norm.pdf(0.3), marks=slow),
+        pytest.param(measured, -norm.pdf(0.3), marks=slow),
+        pytest.param(watched, -norm.pdf(0.3), marks=slow),
     ],
 )
 def test_a_draw_that_other_draws_all_but_decide(sim, truth):

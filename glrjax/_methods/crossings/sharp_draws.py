@@ -1,16 +1,19 @@
-"""Tests on pilot draws that no discrete draw is all but decided by the continuous inputs.
+"""Tests on pilot draws that no decision is left to a noise that hardly has a say in it.
 
-A choice at a temperature near zero is such a draw, and so is a comparison with a tiny jitter. Its
-score is zero except in a sliver of the inputs, which no run falls into, so its whole term would be
-lost without a trace. But along an arc its outcome flips from one certainty to the other, however
-often the arc is halved.
+A choice at a temperature near zero is such a decision, and so is a comparison with a tiny jitter.
+The noise's score, or a field that moves the noise alone, is zero except in a sliver of the other
+inputs. No run falls into that, so the decision's whole term would be lost without a trace.
+
+A discrete draw gives itself away along an arc: its outcome flips from one certainty to the other,
+however often the arc is halved. A stage's switch does so by being far out of its own inputs' reach
+on both sides, and seldom within it.
 """
 
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._errors import Fault, Faults
 from ..._switches import Params, Sides
@@ -23,12 +26,30 @@ _LEVELS = 9  # The last stretch is 0.003 standard deviations long.
 _CERTAIN = math.log(0.999)
 _FEW_RUNS, _MANY_RUNS = 32, 128
 
-_SHARP = Fault(
-    "A discrete draw is all but decided by continuous ones, as at a temperature near zero or with "
-    "a tiny jitter, so its score misses the derivative. Write the decision as a comparison or an "
-    "argmax, without the noise. Or pass method=glr.Crossings(), as is done for you outside `jit`.",
+# A switch is within reach up to this many standard deviations of the stage's inputs. Those have too
+# little say if the runs within reach are under this share of those on the rarer side, at least so
+# many. They then give about a five-hundredth of the signal's spread.
+_REACH, _LEAST_WITHIN, _ENOUGH = 30, 0.1, 8
+_WITHIN = 2
+
+SHARP = Fault(
+    "A decision is all but decided before its own noise is added, as at a temperature near zero or "
+    "with a tiny jitter, so the derivative would be missed. Write it as a comparison or an argmax, "
+    "without the noise. Or pass method=glr.Crossings(), as is done for you outside `jit`.",
     "retry",
 )
+
+
+def bearings_of(gaps: Float[Array, "..."], squared_slopes: Array) -> Int[Array, "..."]:
+    """1 or -1 for the side of a switch that is out of reach, `_WITHIN`, or 0 if it has no slope."""
+    bearings = jnp.where(gaps**2 < _REACH**2 * squared_slopes, _WITHIN, jnp.sign(gaps))
+    return jnp.where(squared_slopes > 0, bearings, 0).astype(jnp.int8)
+
+
+def out_of_reach(bearings: Int[Array, "runs steps rows blocks"]) -> Bool[Array, ""]:
+    above, below, within = (jnp.sum((bearings == k).astype(float), 0) for k in (1, -1, _WITHIN))
+    rarer = jnp.minimum(above, below).sum(axis=(0, 2))
+    return jnp.any((rarer >= _ENOUGH) & (within.sum(axis=(0, 2)) < _LEAST_WITHIN * rarer))
 
 
 def find_sharp_draws(model: Model, params: Params, pilot: Sample, *, scoring: bool) -> Faults:
@@ -46,7 +67,7 @@ def find_sharp_draws(model: Model, params: Params, pilot: Sample, *, scoring: bo
     leaps, doubted = over(runs, lambda sample: _search(model, sides, params, sample))
     # In a chaotic model any draw can flip that quickly. But it is in doubt in some other run.
     sharp = jnp.any(leaps & ~doubted.any(axis=0, keepdims=True), axis=1)
-    return faults | {_SHARP: jnp.sum(sharp) > 1}
+    return faults | {SHARP: jnp.sum(sharp) > 1}
 
 
 def _search(

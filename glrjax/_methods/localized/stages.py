@@ -22,6 +22,7 @@ from ..._graph import simplified, take, take_rows
 from ..._switches import Arguments, Params, Point
 from ..base import Direction, along, generic
 from ..blocks import each
+from ..crossings.sharp_draws import bearings_of
 from ..regression import Weights, describe, so_far, weights_of
 from ..solving import Jacobian, Rows, hold_near
 from ..transport import Move, Run
@@ -43,6 +44,7 @@ class _Record(NamedTuple):
     shift: Array
     weights: Array
     nearness: Array
+    bearings: Array
     stalled: Array
     description: tuple[Array, Array, Array]
     sides: Array
@@ -52,9 +54,9 @@ class _Record(NamedTuple):
         features, flags, sums = self.description
         ever = (so_far(self.sides.astype(float)) > 0).astype(float)
         features = features if flags.shape[1] else jnp.concatenate([ever, features], axis=1)
-        return weights_of(
-            self.weights, self.nearness, features, flags if flags.shape[1] else ever, sums
-        )
+        flags = flags if flags.shape[1] else ever
+        weights = weights_of(self.weights, self.nearness, features, flags, sums)
+        return weights._replace(bearings=self.bearings)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +129,7 @@ class Stages:
                 Stage(Arguments(track.arguments.shared, state, rows), ahead)
                 for track, state, (rows, ahead) in zip(tracks, states, slices, strict=True)
             )
-            shift, weights, nearness, usual = self._hold(now, change, own, usual, number, run)
+            shift, weights, near, usual = self._hold(now, change, own, usual, number, run)
 
             zero = jnp.zeros_like(shift)
             (state, outputs), (moved, _) = _jvp(staging.advance, (now, zero), (change, shift))
@@ -140,7 +142,7 @@ class Stages:
             known = list(itertools.compress(now.arguments.state, stepwise.described))
             signal = staging.simple_rows(now, zero)[: staging.first_size]
             sides = jnp.stack([jnp.any(signal > 0), jnp.any(signal < 0)])
-            record = _Record(shift, weights, nearness, stalled, describe(known, outputs), sides)
+            record = _Record(shift, weights, *near, stalled, describe(known, outputs), sides)
             return (states, usual), record
 
         usual = (jnp.zeros(staging.blocks.rows.shape),) * 2
@@ -155,7 +157,7 @@ class Stages:
     def _hold(
         self, now: Stage, change: Stage, own: Array, usual: tuple, number: Array, run: Run
     ) -> tuple:
-        """One stage's shift and weights, and how near it is to a switch.
+        """One stage's shift and weights, and its nearness and bearings to the switches.
 
         `usual` is the sum of each row's squared slopes in the stages so far, and their number.
         """
@@ -188,7 +190,8 @@ class Stages:
         weights = jnp.sum(basis * slopes, axis=(0, 1)) - jnp.sum(blocks.gather(own) * shift, axis=0)
         nearness = jnp.sum(jnp.where(squares > 0, squares / (squares + near**2), 0) ** 2)
         seen = [staging.pooled(x) for x in (squares, (squares > 0).astype(squares.dtype))]
-        return blocks.scatter(shift), weights, nearness, (usual[0] + seen[0], usual[1] + seen[1])
+        usual = usual[0] + seen[0], usual[1] + seen[1]
+        return blocks.scatter(shift), weights, (nearness, bearings_of(near, squares)), usual
 
     def _stalls(self, now: Stage, exposure: Stage, number: Array) -> Array:
         staging, zero = self.staging, jnp.zeros(self.staging.size)
