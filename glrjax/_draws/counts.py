@@ -168,7 +168,8 @@ def _replace(
     operands = [emit(nodes, lambda key: jnp.broadcast_to(key, batch), key)]
     operands += [emit(nodes, lambda x, s=steps: lined_up(s, x), var) for var, steps in parameters]
     count = Var(result.shape, jnp.result_type(int))
-    nodes.append(Node(RANDOM_COUNT, {"law": law}, operands, [count], apply, old.source))
+    params = {"law": law, "dtype": parameters[-1][0].dtype}  # The type that JAX computes it in.
+    nodes.append(Node(RANDOM_COUNT, params, operands, [count], apply, old.source))
     value, dtype = emit(nodes, law.value, count, *operands[1:]), result.dtype
     cast = {"new_dtype": dtype}, [value], [result], lambda x: [x.astype(dtype)]
     nodes.append(Node("convert_element_type", *cast))

@@ -36,6 +36,8 @@ def replace_draw(
     For raw bits the second is their `salt_of`.
     """
     node, z, samplers = site.node, operands[0], site.node.source.samplers
+    if node.op != "random_bits":
+        _refuse_coarse_rejection(node)
     if "_gumbel" in samplers and _takes_two_words(site, block):
         _fine_gumbel(node, z, block)
     elif "_normal_real" in samplers and "_uniform" not in samplers:
@@ -52,6 +54,16 @@ def replace_draw(
         _become(node, primitives.COUNT, [*node.inputs[1:], z], apply)
     else:
         _gamma(node, z, _one_number(known(node.inputs[1])))
+
+
+def _refuse_coarse_rejection(node: Node) -> None:
+    dtype = node.params["dtype"] if node.op == RANDOM_COUNT else node.outputs[0].dtype
+    if jnp.finfo(dtype).nmant < jnp.finfo(jnp.float16).nmant:
+        raise ModelError(
+            f"The draw at {node.source.line} is made by rejection in {dtype}, whose rounding "
+            "changes its law in a way that glrjax cannot follow. Draw it in float32, with "
+            "parameters of that type."
+        )
 
 
 def _one_number(parameter: np.ndarray | None) -> float | None:

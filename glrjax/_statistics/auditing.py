@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._average import Noisy
@@ -77,7 +78,16 @@ def _infinite_slopes(model: Model, params: Params, pilot: Sample) -> Faults:
     if not model.program.has_roots or (graph := model.program.exposing_infinite_slopes()) is None:
         return {}
     runs = first(pilot, _MANY_RUNS if model.runs >= _ALWAYS_SEARCHED else _FEW_RUNS)
-    direction, count = typical(params, "theta"), len(runs.noise)
+    # Each parameter moves by itself times a power of two, unlike its neighbours'. A tangent then
+    # rounds as its value does, so that of `end - n * (end / n)` is zero wherever that is.
+    sizes, count = [leaf.size for leaf in params["theta"]], len(runs.noise)
+    powers = np.split(2.0 ** (np.arange(sum(sizes)) % 17 - 8), np.cumsum(sizes)[:-1])
+    direction = {
+        "theta": [
+            jnp.where(leaf == 0, 1, leaf) * power.reshape(leaf.shape).astype(leaf.dtype)
+            for leaf, power in zip(params["theta"], powers, strict=True)
+        ]
+    }
 
     def result(run: tuple[Sample, Array]) -> Array:
         point, change = model.split(params, run[0]), jax.tree.map(lambda x: run[1] * x, direction)

@@ -194,15 +194,20 @@ def test_the_laws_agree_and_a_jump_is_read_or_refused(width):
     with jax.enable_x64(width == "64"):
         draws = variants(width)
         assert len(draws) >= len(SAMPLERS) - 3
-        assert_alike(draws)
-        for name, draw in draws.items():
-            if (reading := read(draw)) != "continuous":
-                whole = name.split()[0] in WHOLE_NUMBERS
-                assert whole or (reading == "refused" and is_coarse(width, name)), name
+        readings = {name: read(draw) for name, draw in draws.items()}
+        assert_alike({name: draws[name] for name in draws if readings[name] != "no draw"})
+    for name, reading in readings.items():
+        if reading == "no draw":
+            assert width == "8" and name.split()[0] in BY_REJECTION, name
+        elif reading != "continuous":
+            whole = name.split()[0] in WHOLE_NUMBERS
+            assert whole or (reading == "refused" and is_coarse(width, name)), name
 
 
 WHOLE_NUMBERS = """bernoulli binomial bits categorical choice geometric multinomial permutation
 poisson rademacher randint""".split()  # noqa: SIM905
+BY_REJECTION = """ball beta binomial chisquare dirichlet f gamma generalized_normal loggamma
+multinomial t""".split()  # noqa: SIM905
 
 
 def is_coarse(width, name):
@@ -223,7 +228,7 @@ def read(draw):
         )
     except glr.ModelError as error:
         assert "test_samplers.py" in str(error) and "float32" in str(error)
-        return "refused"
+        return "no draw" if "by rejection" in str(error) else "refused"
     return "continuous" if any(program.leaves_moving_a_jump()) else "discrete"
 
 

@@ -97,6 +97,18 @@ def test_the_root_of_a_time_to_maturity():
 
 
 @slow
+@pytest.mark.optimized
+def test_a_time_to_maturity_in_equal_steps():
+    def fn(end, z):
+        return z + jnp.sqrt(jnp.maximum(end - jnp.arange(8) * (end / 7), 0)).sum()
+
+    stat = glr.expectation(fn, glr.Normal(), n_samples=16)
+    for end in (0.25, 0.3, 0.7, 1.0, 1.75, 2.0, 3.0, 5.0):
+        truth = np.sqrt(np.arange(8) / 7 / end).sum() / 2
+        assert stat.estimate_grad(end, KEY).value == pytest.approx(truth, 1e-3)
+
+
+@slow
 def test_other_infinite_slopes_that_are_masked():
     def fn(t, z):
         left = t - jnp.linspace(0, t, 2)
