@@ -67,7 +67,7 @@ POISSON = CountLaw(
     _poisson_tails,
 )
 BINOMIAL = CountLaw(
-    lambda z, n, p: (binomial_variate(z, n, p) / _binomial_unit(n, p)).astype(int),
+    lambda z, n, p: binomial_variate(z, n, p, _binomial_unit(n, p)),
     lambda count, n, p: count * _binomial_unit(n, p),
     binomial_log_mass,
     lambda n, p: jnp.where((n > 0) & (p == 0), p, jnp.where((n > 0) & (p == 1), 1 - p, 0)),

@@ -81,9 +81,9 @@ def poisson_variate(z: ArrayLike, rate: ArrayLike) -> Array:
 
 
 @jax.jit
-def binomial_variate(z: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
-    """The binomial quantile at Phi(z), as floats, for a finite `n`. Invalid parameters give 0."""
-    z, n, p = common_floats(*jax.lax.stop_gradient((z, n, p)))
+def binomial_variate(z: ArrayLike, n: ArrayLike, p: ArrayLike, unit: ArrayLike = 1.0) -> Array:
+    """The binomial quantile at Phi(z), as a whole number of `unit`s. Invalid parameters give 0."""
+    z, n, p, unit = common_floats(*jax.lax.stop_gradient((z, n, p, unit)))
     valid = (n >= 0) & (n < jnp.inf) & (p >= 0) & (p <= 1)
     n, p = jnp.where(valid, n, 0), jnp.where(valid, p, 0)
     # Count the rarer outcome. If that is failure, the count falls as z rises.
@@ -98,7 +98,7 @@ def binomial_variate(z: ArrayLike, n: ArrayLike, p: ArrayLike) -> Array:
     mean = jnp.maximum(n * p, _LARGE_MEAN)
     expanded = jnp.floor(mean) + jnp.floor(mean - jnp.floor(mean) + count_excess(z, mean, p))
     count = jnp.clip(jnp.where(large, expanded, summed), 0, n)
-    return jnp.where(failures, n - count, count)
+    return (jnp.where(failures, n - count, count) / unit).astype(int)
 
 
 @smooth

@@ -218,7 +218,7 @@ class FirstOrder:
             each(functools.partial(fit, layout, group, z), parts.value.T)
             for layout, group in zip(self._layouts, parts.groups, strict=True)
         ]
-        seen = (group.bearings for group in parts.groups if group.bearings is not None)
-        return baselines, moves_impossible(parts.impossible) | {
-            SHARP: out_of_reach(x) for x in seen
-        }
+        faults = moves_impossible(parts.impossible)
+        if (bearings := parts.groups[0].bearings) is not None:
+            faults = faults | {SHARP: out_of_reach(bearings)}
+        return baselines, faults

@@ -129,7 +129,9 @@ class Stages:
                 Stage(Arguments(track.arguments.shared, state, rows), ahead)
                 for track, state, (rows, ahead) in zip(tracks, states, slices, strict=True)
             )
-            shift, weights, near, usual = self._hold(now, change, own, usual, number, run)
+            shift, weights, nearness, bearings, usual = self._hold(
+                now, change, own, usual, number, run
+            )
 
             zero = jnp.zeros_like(shift)
             (state, outputs), (moved, _) = _jvp(staging.advance, (now, zero), (change, shift))
@@ -142,7 +144,9 @@ class Stages:
             known = list(itertools.compress(now.arguments.state, stepwise.described))
             signal = staging.simple_rows(now, zero)[: staging.first_size]
             sides = jnp.stack([jnp.any(signal > 0), jnp.any(signal < 0)])
-            record = _Record(shift, weights, *near, stalled, describe(known, outputs), sides)
+            record = _Record(
+                shift, weights, nearness, bearings, stalled, describe(known, outputs), sides
+            )
             return (states, usual), record
 
         usual = (jnp.zeros(staging.blocks.rows.shape),) * 2
@@ -191,7 +195,7 @@ class Stages:
         nearness = jnp.sum(jnp.where(squares > 0, squares / (squares + near**2), 0) ** 2)
         seen = [staging.pooled(x) for x in (squares, (squares > 0).astype(squares.dtype))]
         usual = usual[0] + seen[0], usual[1] + seen[1]
-        return blocks.scatter(shift), weights, (nearness, bearings_of(near, squares)), usual
+        return blocks.scatter(shift), weights, nearness, bearings_of(near, squares), usual
 
     def _stalls(self, now: Stage, exposure: Stage, number: Array) -> Array:
         staging, zero = self.staging, jnp.zeros(self.staging.size)
