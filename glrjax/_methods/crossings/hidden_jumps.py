@@ -236,7 +236,8 @@ class _Search:
         start = _State(blank, blank, jnp.zeros(len(self.order), bool), jnp.zeros(sides.count), zero)
         turns = np.arange(-2 - len(_OFFSETS), _LEVELS)
         offsets = np.pad(np.array(_OFFSETS, zero.dtype), (0, 2 + _LEVELS))
-        state, (results, flat) = jax.lax.scan(self._halve, start, (turns, offsets))
+        steps = jnp.asarray(turns), jnp.asarray(offsets)
+        state, (results, flat) = jax.lax.scan(self._halve, start, steps)
         low, high, watched, distances, scale = state
 
         before, across, after = jnp.abs(jnp.diff(results[: len(_OFFSETS)], axis=0))
