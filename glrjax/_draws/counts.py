@@ -67,7 +67,7 @@ POISSON = CountLaw(
     _poisson_tails,
 )
 BINOMIAL = CountLaw(
-    lambda z, n, p: (binomial_variate(z, n, p) / _binomial_unit(n, p)).astype(int),
+    lambda z, n, p: binomial_variate(z, n, p, _binomial_unit(n, p)),
     lambda count, n, p: count * _binomial_unit(n, p),
     binomial_log_mass,
     lambda n, p: jnp.where((n > 0) & (p == 0), p, jnp.where((n > 0) & (p == 1), 1 - p, 0)),
@@ -168,7 +168,8 @@ def _replace(
     operands = [emit(nodes, lambda key: jnp.broadcast_to(key, batch), key)]
     operands += [emit(nodes, lambda x, s=steps: lined_up(s, x), var) for var, steps in parameters]
     count = Var(result.shape, jnp.result_type(int))
-    nodes.append(Node(RANDOM_COUNT, {"law": law}, operands, [count], apply, old.source))
+    params = {"law": law, "dtype": parameters[-1][0].dtype}  # The type that JAX computes it in.
+    nodes.append(Node(RANDOM_COUNT, params, operands, [count], apply, old.source))
     value, dtype = emit(nodes, law.value, count, *operands[1:]), result.dtype
     cast = {"new_dtype": dtype}, [value], [result], lambda x: [x.astype(dtype)]
     nodes.append(Node("convert_element_type", *cast))

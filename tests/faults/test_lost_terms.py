@@ -39,12 +39,29 @@ def cooling(t, key):
     return lax.scan(step, None, (random.split(key, 3), temperatures))[1].sum()
 
 
+def measured(t, key):
+    """One level, read by many gauges that are nearly exact."""
+    first, second = random.split(key)
+    return jnp.mean(random.normal(first) + 1e-6 * random.normal(second, (40,)) > t)
+
+
+def watched(t, key):
+    def step(x, z):
+        x = 0.6 * x + 0.8 * z[0]
+        return x, x + 1e-4 * z[1] > t
+
+    z = random.normal(key, (31, 2))
+    return lax.scan(step, z[0, 0], z[1:])[1].mean()
+
+
 @pytest.mark.parametrize(
     ("sim", "truth"),
     [
         (jittered, norm.sf(0.7) + norm.pdf(0.7)),
         pytest.param(greedy, LEAD, marks=slow),
         pytest.param(cooling, norm.pdf(0.3), marks=slow),
+        pytest.param(measured, -norm.pdf(0.3), marks=slow),
+        pytest.param(watched, -norm.pdf(0.3), marks=slow),
     ],
 )
 def test_a_draw_that_other_draws_all_but_decide(sim, truth):
@@ -77,6 +94,18 @@ def test_the_root_of_a_time_to_maturity():
 
     truth = jax.grad(lambda t: jnp.exp(-0.05 * t) * jax.scipy.stats.norm.sf((1.5 * t) ** -0.5))(1.0)
     assert_close(slope(sim, theta=1.0, n_samples=2**9), truth, 0.005)
+
+
+@slow
+@pytest.mark.optimized
+def test_a_time_to_maturity_in_equal_steps():
+    def fn(end, z):
+        return z + jnp.sqrt(jnp.maximum(end - jnp.arange(8) * (end / 7), 0)).sum()
+
+    stat = glr.expectation(fn, glr.Normal(), n_samples=16)
+    for end in (0.25, 0.3, 0.7, 1.0, 1.75, 2.0, 3.0, 5.0):
+        truth = np.sqrt(np.arange(8) / 7 / end).sum() / 2
+        assert stat.estimate_grad(end, KEY).value == pytest.approx(truth, 1e-3)
 
 
 @slow
@@ -114,15 +143,17 @@ def test_a_sum_of_many_prices_in_cents():
 @slow
 @pytest.mark.optimized
 def test_a_balance_that_is_rounded_in_every_month():
-    def fn(t, z):
+    def fn(t, z, start):
         def month(balance, z):
-            return jnp.round(100 * balance * jnp.exp(0.05 * z)) / 100, None
+            return jnp.round(100 * balance * jnp.exp(t[1] + 0.05 * z)) / 100, None
 
-        return lax.scan(month, t, z)[0]
+        return lax.scan(month, t[0] * start, z)[0] / start
 
-    stat = glr.expectation(fn, glr.Normal(shape=12), **SOME)
-    for size in (1e2, 1e5):
-        assert_close(stat.estimate_grad(size, KEY), np.exp(0.015), 0.05)
+    for months in (3, 24):
+        stat = glr.expectation(fn, glr.Normal(shape=months), **SOME)
+        truth = np.exp(months * 0.05**2 / 2) * np.array([1, months])
+        for start in (1e2, 1e5):
+            assert_close(stat.estimate_grad(jnp.array([1.0, 0.0]), KEY, start), truth, 0.1 * truth)
 
 
 @slow
