@@ -56,7 +56,7 @@ def compare_once(
         or min(map(len, request.orders)) > 1
     ):
         return lambda *_: None
-    make = functools.partial(Reference, identified, caps, *arrays)
+    make = functools.partial(Reference, identified.call, caps, *arrays)
     reference = identified.program("reference", make, *arrays)
 
     def compare(results: list, unfolded: bool, rerun: Rerun) -> None:

@@ -12,13 +12,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._average import Noisy
-from .._graph import INLINED, NOMINAL_STEPS, compile_hastily, needs_host, pruned, tame, to_graph
+from .._graph import (
+    INLINED,
+    NOMINAL_STEPS,
+    compile_hastily,
+    needs_host,
+    pruned,
+    tame,
+    to_graph,
+    work,
+)
 from .arguments import is_typed
 from .computing import Call, lenient
-from .identity import Identified
 
 # A call makes as many runs as this much arithmetic pays for. Fewer than the least show nothing.
-_WORK, _LEAST_RUNS, _MOST_RUNS = 2**22, 128, 2**13
+_WORK, _LEAST_RUNS, _MOST_RUNS = 2**24, 128, 2**13
 
 _MOST_STEPS = 1024  # Of a solver's or a sampler's loop, which has no cap.
 
@@ -47,18 +55,11 @@ class Reference:
         verdicts: For each order that has been compared, the warnings that this gave.
     """
 
-    def __init__(self, identified: Identified, caps: tuple, variables: dict, constants: list):
+    def __init__(self, call: Call, caps: tuple, variables: dict, constants: list):
         self.exists, self.verdicts = False, {}
-        # A batch of loops goes on as long as its longest, which is about half the cap.
-        runs = int(
-            _WORK / max(identified.work, 1) / max([1, *(c / 2 / NOMINAL_STEPS for c in caps)])
-        )
-        if runs < _LEAST_RUNS:
-            return
-        runs = min(2 ** (runs.bit_length() - 1), _MOST_RUNS)
         points = jax.tree.map(lambda x: np.stack([np.asarray(x)] * 3), variables)
         with lenient():
-            estimate = jax.jit(functools.partial(_estimates, identified.call, caps, runs))
+            estimate = jax.jit(functools.partial(_estimates, call, caps))
             traced = estimate.trace(points, _on_host(constants), np.int32(0))
             if traced.out_info is not None:
                 self.exists, self._compiled = True, compile_hastily(traced)
@@ -97,7 +98,7 @@ def _dominated(shares: Float[np.ndarray, "runs results"]) -> Bool[np.ndarray, " 
 
 
 def _estimates(
-    call: Call, caps: tuple[int, ...], runs: int, points: dict, constants: list, seed: Array
+    call: Call, caps: tuple[int, ...], points: dict, constants: list, seed: Array
 ) -> Noisy | None:
     """With axes (points, results) and (points, runs, results), or None if there is no such."""
 
@@ -109,17 +110,27 @@ def _estimates(
         return jax.tree.map(jnp.asarray, result), jnp.asarray(broken, bool).any()
 
     key = jax.random.key(seed)
-    traced = run.trace(jax.tree.map(lambda x: x[1], points), constants, key)
+    middle = jax.tree.map(lambda x: x[1], points)
+    traced = run.trace(middle, constants, key)
     # A step may leave the model's domain, where a loop never ends or an assertion fails.
     graph = to_graph(traced.jaxpr, INLINED)
     risky = tame(graph, max([*(4 * cap for cap in caps), _MOST_STEPS]))
     if needs_host(graph := pruned(graph)):
         return None
-    keys = jax.random.split(key, runs)
 
     def tamed(*arguments: Any) -> tuple:
         results = graph(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+    batch = jax.vmap(jax.jit(tamed) if risky else run, (None, None, 0))
+    # A table that no draw enters is made once. A batch of loops runs for about half their cap.
+    one, two = (
+        work(jax.make_jaxpr(batch)(middle, constants, jax.random.split(key, n))) for n in (1, 2)
+    )
+    each = max(two - one, 1) * max([2 * NOMINAL_STEPS, *caps]) / 2
+    if (runs := int(_WORK * NOMINAL_STEPS / each)) < _LEAST_RUNS:
+        return None
+    keys = jax.random.split(key, min(2 ** (runs.bit_length() - 1), _MOST_RUNS))
 
     def estimate(variables: dict) -> Noisy | None:
         results, broken = jax.vmap(tamed if risky else run, (None, None, 0))(
