@@ -4,11 +4,13 @@ from .estimate import Estimate, rounded
 from .linear import MOST_PER_RUN, linear_averaging
 from .noisy import Noisy, lift
 from .progress import Progress, progress_bar
-from .ranked import MOST_RANKED, Ranked
+from .ranked import MOST_RANKED, Ranked, WeightedRanks
 from .remainder import Allocation, mean_of_remainder
+from .spread import FEW_RUNS
 from .stream import Averaging, Stream
 
 __all__ = [
+    "FEW_RUNS",
     "MOST_PER_RUN",
     "MOST_RANKED",
     "Allocation",
@@ -18,6 +20,7 @@ __all__ = [
     "Progress",
     "Ranked",
     "Stream",
+    "WeightedRanks",
     "lift",
     "linear_averaging",
     "mean_of_remainder",

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._errors import ModelError
 from .._methods import Crossings
-from .._statistics import Request, Statistic, drive, identify, prepare, typed_key
+from .._statistics import Request, Statistic, drive, identify, prepare, typed_key, with_importance
 from . import comparing, symptoms
 from .probing import Probe, probe
 from .report import Report
@@ -49,6 +49,7 @@ def check(stat: Statistic, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Repo
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
+            stat = with_importance(stat, theta, key, args)
             for problem in _examine(stat, theta, key, args, probes):
                 problems.append(problem)
         except ModelError as error:
@@ -63,6 +64,7 @@ def check(stat: Statistic, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Repo
         f"{n:,} {kind}{'s' * (n > 1)}{moved} at {line}" for (kind, moved, line), n in counts.items()
     ]
     methods = [f"For {_name(found)}: {found.description}; {found.reason}." for found in probes]
+    methods += symptoms.importance(stat.importance)
     return Report(*(tuple(dict.fromkeys(items)) for items in (switches, methods, problems)))
 
 

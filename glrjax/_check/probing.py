@@ -9,8 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._errors import ModelError
-from .._methods import Attempt, Model, Sample, Wrt, over, typical
-from .._statistics import Identified, Request, Settings, lenient, pilot_draws, start, typed_key
+from .._methods import Attempt, Model, Sample, Wrt, over, typical, weighted_sample
+from .._statistics import (
+    Identified,
+    Request,
+    Settings,
+    lenient,
+    on_bits,
+    pilot_bits,
+    start,
+    typed_key,
+)
 from .._switches import Params, Site
 
 # A tail shows only in many runs. A second derivative, or a model with many inputs, gets fewer.
@@ -71,7 +80,7 @@ def _probes(
         if wrt or len(moments.taken) == 1:
             middle = stat._points // 2
             params = model.params | {name: values[middle] for name, values in grid.items()}
-            terms = _terms(attempt, wrt, params, moments.pilot, key)
+            terms = _terms(model, attempt, wrt, params, moments.pilot, key)
             sites, nearness = _switches(model, params, key)
             about = attempt.description, attempt.reason, attempt.inverts_jacobian
             probes.append(Probe(wrt, *about, attempt.integrates, sites, terms, nearness))
@@ -81,17 +90,22 @@ def _probes(
 def _in_batches(fn: Any, key: Array, dim: int, runs: int) -> Any:
     size = min(runs, max(64, 2 ** (22 - dim.bit_length())))
     results = jax.lax.map(
-        lambda k: over(pilot_draws(k, dim, size), fn), jax.random.split(key, runs // size)
+        lambda k: over(pilot_bits(k, dim, size), fn), jax.random.split(key, runs // size)
     )
     return jax.tree.map(lambda leaf: leaf.reshape(runs, *leaf.shape[2:]), results)
 
 
-def _terms(attempt: Attempt, wrt: Wrt, params: Params, pilot: Sample, key: Array) -> Terms:
+def _terms(
+    model: Model, attempt: Attempt, wrt: Wrt, params: Params, pilot: Sample, key: Array
+) -> Terms:
     estimator, directions = attempt.prepare(params, pilot), [typical(params, name) for name in wrt]
 
-    def run(sample: Sample) -> Terms:
-        weight = estimator.weight and estimator.weight(sample, directions)[0][-1]
-        return Terms(estimator.whole_term(sample, directions)[0][-16:], weight)
+    def run(bits: Array) -> Terms:
+        # Under importance sampling, the weights' mean would rest on the few runs at the origin.
+        plain = model.centres is None and estimator.weight
+        weight = plain(Sample.of(bits), directions)[0][-1] if plain else None
+        terms = (on_bits(t, estimator, model) for t in (estimator.term, estimator.leak) if t)
+        return Terms(jnp.stack([term(bits, directions)[0][-16:] for term in terms]).sum(0), weight)
 
     dim = pilot.z.shape[1]
     return _in_batches(run, key, dim, _COSTLY_RUNS if len(wrt) > 1 or dim > _MANY_INPUTS else _RUNS)
@@ -105,7 +119,10 @@ def _switches(model: Model, params: Params, key: Array) -> tuple[tuple[Site, ...
     if not switches.sites:
         return (), None
 
-    def run(sample: Sample) -> Nearness:
+    def run(bits: Array) -> Nearness:
+        sample = (
+            Sample.of(bits) if model.centres is None else weighted_sample(model.centres, bits)[0]
+        )
         z, discrete = model.split(params, sample)
         step = sample.signs(z.shape, 0)
         values, slopes = jax.jvp(lambda z: switches.by_site(params, z, discrete), (z,), (step,))

@@ -118,7 +118,9 @@ def too_many_inputs(count: int) -> ModelError:
 class Binding:
     """The functions as the methods see them: with every draw an input, and every loop capped."""
 
-    def __init__(self, plain: Plain, caps: Sequence[int], runs: int, actual_runs: Any):
+    def __init__(
+        self, plain: Plain, caps: Sequence[int], runs: int, actual_runs: Any, centres: Any = None
+    ):
         self._plain, self.params = plain, plain.params
         self._runs, self._actual_runs = runs, actual_runs
         sealed([value for simulator in plain.simulators for value in simulator.closed_over])
@@ -126,6 +128,9 @@ class Binding:
         self._scores = self._lifted[0].size if plain.keys else 0
         if plain.declared.dim + self._scores > MOST_INPUTS:
             raise too_many_inputs(plain.declared.dim + self._scores)
+        # A loop whose cap has been raised since has other inputs than the centres were made for.
+        fits = centres is not None and centres.shape[1] == plain.declared.dim + self._scores
+        self._centres = jnp.asarray(centres) if fits else None
         self.blank = self.model(lambda params, x: jnp.zeros(1))
 
     def model(
@@ -144,6 +149,7 @@ class Binding:
                 s.needs(range(len(self.params["theta"]))) for s in simulators
             ),
             cut_short=self._cut_short if any(s.loops for s in simulators) else None,
+            centres=self._centres,
             **rest,
         )
 
@@ -173,7 +179,7 @@ class Binding:
 
     @property
     def faults(self) -> Faults:
-        """Parameters that a distribution does not allow, and draws that are alike in all runs."""
+        """Parameters that are not allowed, draws that are alike in all runs, and reused keys."""
         faults: Faults = {}
         for leaf in self.blank.layout.inputs:
             for message, broken in leaf.violations().items():
@@ -186,6 +192,8 @@ class Binding:
                 "data, draw it outside the model."
             )
             faults[Fault(message, "warning")] = jnp.asarray(True)
+        for each in self._lifted if self._plain.keys else ():
+            faults |= each.faults(self._plain.drawn(self.params, jax.random.key(0)))
         return faults
 
     def shapes(self, name: str, fn: Callable[[Params, PyTree], PyTree]) -> PyTree:

@@ -144,7 +144,7 @@ def start(
     stat, plain = static.plain(variables, constants)
     planned = stat.options.n_samples
     actual = planned if stat._runs is None else jnp.asarray(stat._runs).astype(float)
-    binding = Binding(plain, settings.caps, planned, actual)
+    binding = Binding(plain, settings.caps, planned, actual, stat.importance)
     parameters = sum(leaf.size for leaf in binding.params["theta"])
     order = max(wrt.count("theta") for wrt in request.orders)
     outputs = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(stat._shapes(binding)))
@@ -166,6 +166,7 @@ def compute(
         stat, binding, moments = start(static, request, settings, variables, constants)
         shapes, n, results = stat._shapes(binding), stat.options.n_samples, []
         grid = () if stat.point is None else stat.point.shape
+        moments.watched = request.errors
         for wrt in request.orders:
             mean = stat._derivative(binding, moments, wrt, request.errors)
             result = _unflatten(mean.value, shapes, grid)

@@ -1,23 +1,33 @@
 """A graph in, its jumps and kinks out, each with the inputs that move it."""
 
-from .nans import TOO_STEEP
+from .chains import INVERSES
+from .holding import Held
 from .program import Params, Point, Program, Site, Switches
 from .refusals import explaining_python_control_flow
-from .scores import Scores, Steps
+from .roots import Route
+from .scores import ScoredParts, Scores, Steps
 from .sides import Sides
+from .smoothing import Twin
+from .solvable import Run, Solvable
 from .stepwise import Arguments, Stepwise
 
 __all__ = [
-    "TOO_STEEP",
+    "INVERSES",
     "Arguments",
+    "Held",
     "Params",
     "Point",
     "Program",
+    "Route",
+    "Run",
+    "ScoredParts",
     "Scores",
     "Sides",
     "Site",
+    "Solvable",
     "Steps",
     "Stepwise",
     "Switches",
+    "Twin",
     "explaining_python_control_flow",
 ]

@@ -79,7 +79,9 @@ class Search:
                 term = self._of_model(params, pilot, axis, slots)
                 blur = math.inf if self.model.program.piecewise_constant else side_step() / 100
                 faults = {_UNSUITED: self.quick & ~suits}
-                return Estimator(term, faults, resolution=tolerance(), most_blur=blur)
+                return Estimator(
+                    term, faults, resolution=tolerance(), most_blur=blur, integrated=axis
+                )
             estimator = inner.prepare(params, pilot)
             return estimator._replace(term=self._of_term(estimator.term, params, axis, slots))
 
@@ -132,7 +134,7 @@ class Search:
         periodic = switches.rows(lambda site: site.periodic) if switches.size else np.zeros(1, bool)
         jumping = switches.rows(lambda site: site.jumps) if switches.size else np.ones(1, bool)
         roots = find_roots(rows, periodic, jumping, line.own, slots, self.resolution)
-        remedy = "Condition on another input with `on=`, or use glr.Localized()."
+        remedy = "Condition on another input with `on=`, or leave out `method=`."
         crowded = f"In {{count}} samples there are more than {slots} roots along the line. {remedy}"
         failed = (
             f"In {{count}} samples the search for roots failed, among the switches at "
@@ -201,8 +203,8 @@ class Search:
         unsmoothed = (
             f"In {{count}} samples the input that Conditional integrates out does not move a jump "
             f"that others do, at {self.switches.jump_lines}, so the estimate would be biased. "
-            "Condition on an input that every such jump depends on, or leave out `on=`, or add "
-            "`method=glr.GLR()`."
+            "Let `on=` pick an input that every such jump depends on. If there is none, as in a "
+            "series system, leave out `method=`."
         )
         return {NOT_FINITE: jnp.isnan(values).any(), Fault(unsmoothed, "retry"): jnp.any(stalled)}
 
