@@ -63,7 +63,7 @@ class _Finder:
     def __call__(self, stat: Quantity, variables: dict, constants: list) -> Importance:
         if not self._programs.has_events:
             return Importance()
-        arrays = variables, split((stat.fn, stat.inputs))[1], constants[1:-1]
+        arrays = variables, split(dataclasses.replace(stat, _runs=None))[1], constants[1:-1]
         values, (seen, answer) = [_contents(x) for x in jax.tree.leaves(arrays)], self._last
         if values != seen:
             pilot = Pilot(self._programs, (variables, constants))

@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._average import Noisy, lift
 from .._errors import Fault, ModelError
 from .._graph import Flow, Node, pruned
-from .._methods import Wrt, flatten
+from .._methods import Model, Wrt, flatten
 from .._switches import Program
 from .binding import Binding, Function
 from .moments import Moments
+from .pilot import Pilot, Search
 from .quantity import Quantity
 
 _NOT_FINITE = Fault(
@@ -78,6 +79,16 @@ class Mapped(Quantity):
             return None
         shapes = jax.eval_shape(inner._shaped_like, jax.tree.map(lambda x: x[0], results))
         return _debiased(functools.partial(self._of_flat, shapes), [mean])
+
+    def _may_be_rare(self, point: Any) -> bool:
+        return self.inner._may_be_rare(self.inner.point)
+
+    def _watched(self, binding: Binding) -> Model:
+        return self.unmapped._watched(binding)
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        own = points if self.inner.point is None else np.ravel(np.asarray(self.inner.point, float))
+        return self.unmapped._searches(pilot, own)
 
     def _on_grid(self, shapes: PyTree) -> PyTree:
         """Zeros shaped like the inner value, which has these shapes at one point."""

@@ -116,6 +116,23 @@ def test_every_kind_of_statistic(stat, f, truth):
     assert_close(stat.map(f).estimate_grad(1.0, KEY), truth, 0.02, digits=1e-5)
 
 
+@pytest.mark.slow
+def test_a_rare_event_is_sampled_as_it_is_without_the_map():
+    for at in (-5.0, -7.0):
+        found = glr.cdf(scaled, glr.Normal(), at=at).map(jnp.log).estimate(1.0, KEY)
+        assert_close(found, stats.norm.logcdf(at), 0.01)
+
+
+@pytest.mark.slow
+def test_a_tolerance_and_tuning():
+    stat = glr.expectation(powers, glr.Normal(), sampler=glr.MonteCarlo(), n_samples=4096)
+    stat = stat.map(deviation)
+    found = stat.estimate_grad(2.0, KEY, rtol=0.004)
+    assert found.n_samples > 2**16
+    assert_close(found, 1, 0.002)
+    assert_close(jax.jit(stat.tune(2.0, KEY).estimate_grad)(3.0, KEY), 1, 0.02)
+
+
 def test_two_functions_of_one_statistic_are_told_apart():
     stat = glr.expectation(lambda t, z: t + z, glr.Normal(), n_samples=1024)
     found = [stat.map(lambda m, c=c: c * m)(1.0, KEY) for c in (2.0, 3.0)]
