@@ -58,7 +58,7 @@ class Automatic(AbstractMethod):
             return _because(reason, GLR().derivative(plain, wrt))
         if self.choice in SPECIALISTS and (attempt := SPECIALISTS[self.choice](model, wrt)):
             return [attempt._replace(optional=False)]
-        return policy.general(model, wrt)
+        return policy.general(model, wrt, tuned=self.choice is not None)
 
 
 def _because(reason: str, attempts: list[Attempt]) -> list[Attempt]:

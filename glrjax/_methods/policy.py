@@ -27,8 +27,9 @@ from .transport import Holder
 # jumps moving, counting "on every date" as one, that costs less than the noise that it removes.
 FEW_ROOTS = 3
 
-# Below this many runs, the pilot that picks conditioning's direction would cost more than the runs.
-ENOUGH_TO_CONDITION = 1024
+# Below this many runs, conditioning does not repay its compiling, unless the call is made often.
+# Even then it needs as many as its pilot has, and enough to show when it must give way.
+ENOUGH_TO_CONDITION, ENOUGH_IF_TUNED = 1024, 256
 
 # Up to this many moving jumps, one field over all inputs has less noise than one for each step.
 FEW_JUMPS = 8
@@ -72,9 +73,10 @@ LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL = 6.0, 1 / 16, 1 / 128
 ONE_STAGE_WIDTHS, PATH_WIDTH = (1.0, 0.5, 0.25), 1.4
 
 
-def general(model: Model, wrt: Wrt) -> list[Attempt]:
+def general(model: Model, wrt: Wrt, *, tuned: bool = False) -> list[Attempt]:
+    """A `tuned` statistic is to be called often, so under `jit` both are worth compiling."""
     attempts = localized(model, wrt, width=None, baseline=True)
-    return [*_conditioning(model, wrt, attempts[0].staged), *attempts]
+    return [*_conditioning(model, wrt, attempts[0].staged, tuned), *attempts]
 
 
 def moves_a_jump(model: Model, wrt: Wrt) -> bool:
@@ -93,11 +95,11 @@ def has_few_jumps(model: Model, wrt: Wrt) -> bool:
     )
 
 
-def _conditioning(model: Model, wrt: Wrt, staged: bool) -> list[Attempt]:
+def _conditioning(model: Model, wrt: Wrt, staged: bool, tuned: bool = False) -> list[Attempt]:
     program = model.program
     if len(wrt) > 1 or model.layout.size < 2 or model.grid > SMALL_GRID:
         return []
-    if model.runs < ENOUGH_TO_CONDITION:
+    if model.runs < (ENOUGH_IF_TUNED if tuned else ENOUGH_TO_CONDITION):
         return []
     # Where stages will do, a path with kinks is not worth the try: a line meets it at all angles.
     if staged and not all(site.jumps for site in program.switches(form="spread").sites):
@@ -116,7 +118,7 @@ def _conditioning(model: Model, wrt: Wrt, staged: bool) -> list[Attempt]:
     # Switches that do not move are crossed too, and one may be crossed more than once.
     slots = int(np.clip(search.switches.size + 1, 3, 2 * FEW_ROOTS + 1))
     reason = "few jumps move, and the pilot found a direction that crosses them squarely"
-    return [search.attempt(slots)._replace(reason=reason, optional=True)]
+    return [search.attempt(slots)._replace(reason=reason, optional=not tuned)]
 
 
 def crossings(

@@ -1,5 +1,6 @@
 """Stochastic minimization of a statistic, under constraints."""
 
+import dataclasses
 import itertools
 import sys
 import time
@@ -18,7 +19,16 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from .._average import Estimate, progress_bar
 from .._errors import ModelError
 from .._records import closed
-from .._statistics import Statistic, caps_raised, checked_key, count, lenient, partition, typed_key
+from .._statistics import (
+    Statistic,
+    caps_raised,
+    checked_key,
+    count,
+    lenient,
+    partition,
+    typed_key,
+    with_choice,
+)
 from .convergence import doubts, unmet_and_slack
 from .optimizers import adapted, default_optimizer
 from .sources import Function, fresh_estimate, source
@@ -147,13 +157,20 @@ def minimize(
     start_key, loop_key, final_key = jax.random.split(typed_key(checked_key(key)), 3)
     floats, rest = partition(theta)
     problem = Problem(
-        [source("objective", objective), *(source("each constraint", c) for c in constraints)],
+        [],
         rest,
         default_optimizer(steps) if optimizer is None else adapted(optimizer, floats),
         project,
         loop_key,
         jnp.asarray(steps // 2),
     )
+    # The steps are compiled with theta unknown, so all that must be measured is measured now.
+    first = rest(problem.projected(floats))
+    sources = [
+        source(name, with_choice(fn, first, start_key) if isinstance(fn, Statistic) else fn)
+        for name, fn in [("objective", objective), *(("each constraint", c) for c in constraints)]
+    ]
+    problem = dataclasses.replace(problem, sources=sources)
     start = problem.start(floats, start_key)
     state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
     history = History(values[:, 0], values[:, 1:], slopes[:, 0], closed(thetas))

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._average import Estimate
-from .._statistics import DEFAULT_SAMPLES, CVaR, Mapped, Quantile, Statistic, find_caps
+from .._statistics import DEFAULT_SAMPLES, CVaR, Mapped, Quantile, Statistic
 from .tracking import CVaRTracker, QuantileTracker, TrackerState
 from .trees import Scalar, dot, scaled
 
@@ -53,9 +53,7 @@ class _Direct(eqx.Module):
     fn: Function
 
     def init(self, theta: PyTree, key: PRNGKeyArray) -> None:
-        # The steps are compiled with theta unknown, so find the caps of any loops now.
-        if isinstance(self.fn, Statistic):
-            find_caps(self.fn, theta, key)
+        return None
 
     def step(
         self, state: None, floats: PyTree, rest: Callable, key: PRNGKeyArray

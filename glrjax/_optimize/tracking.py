@@ -30,11 +30,13 @@ from .._statistics import (
     DEFAULT_SAMPLES,
     Distribution,
     Expectation,
+    Options,
     Quantile,
     Statistic,
     partition,
     quantile,
     split,
+    with_choice,
 )
 from .trees import Scalar, dot, filter_jit, scaled
 
@@ -88,6 +90,8 @@ class QuantileTracker(eqx.Module):
     def init(self, theta: PyTree, key: PRNGKeyArray, *args: Any) -> TrackerState:
         """Start from one batch, large enough to have 20 runs beyond the quantile.
 
+        Outside `jit` it also chooses the estimator for all later steps, as `Statistic.tune` does.
+
         Args:
             theta: The first parameters.
             key: A random key.
@@ -103,6 +107,8 @@ class QuantileTracker(eqx.Module):
         )
         levels = level + tail * jnp.array([-0.5, 0, 0.5])
         low, q, high = Quantile(stat.fn, stat.inputs, options, levels)(theta, key, *args)
+        if (method := with_choice(stat, theta, key, args).options.method) != stat.options.method:
+            options.memory.method = method
         spread = jnp.where(high > low, high - low, _TIED_SPREAD * (1 + jnp.abs(q)))
         floats = partition(theta)[0]
         return TrackerState(
@@ -166,8 +172,13 @@ class QuantileTracker(eqx.Module):
         sparsity = jnp.maximum(state.sparsity * stretch, least)
         return value, grads, TrackerState(q, _like(slope, floats), sparsity, floats, state.step + 1)
 
+    @property
+    def _options(self) -> Options:
+        options = self.stat.options
+        return dataclasses.replace(options, method=options.memory.method or options.method)
+
     def _cdf(self, at: Array) -> Statistic:
-        return Distribution(self.stat.fn, self.stat.inputs, self.stat.options, at, 0)
+        return Distribution(self.stat.fn, self.stat.inputs, self._options, at, 0)
 
     def _gradient(
         self,
@@ -210,7 +221,7 @@ class CVaRTracker(QuantileTracker):
         key: Any,
         args: tuple,
     ) -> tuple[Scalar, PyTree, PyTree]:
-        excess = Expectation(_Excess(self.stat.fn), self.stat.inputs, self.stat.options, None, None)
+        excess = Expectation(_Excess(self.stat.fn), self.stat.inputs, self._options, None, None)
         mass = 1 - jnp.asarray(self.stat.point, float)
         value, grads = jax.value_and_grad(lambda p: q + excess(rest(p), key, q, *args) / mass)(
             floats

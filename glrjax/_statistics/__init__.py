@@ -1,7 +1,7 @@
 """Expectations, distributions and risk measures, each made from means of a method's terms."""
 
 from .arguments import checked_key, partition, split, typed_key
-from .calling import find_caps, measured, prepare, with_importance
+from .calling import measured, prepare, with_choice, with_importance
 from .caps import caps_raised
 from .computing import Call, Request, lenient, start
 from .distortion import distortion_risk
@@ -13,7 +13,7 @@ from .identity import Identified, identify
 from .mapped import Mapped
 from .measuring import Choice
 from .moments import Settings, on_bits, pilot_bits
-from .options import DEFAULT_SAMPLES, count
+from .options import DEFAULT_SAMPLES, Options, count
 from .risk import CVaR, Quantile, cvar, quantile
 from .statistic import Statistic
 
@@ -27,6 +27,7 @@ __all__ = [
     "Expectation",
     "Identified",
     "Mapped",
+    "Options",
     "Quantile",
     "Request",
     "Settings",
@@ -40,7 +41,6 @@ __all__ = [
     "density",
     "distortion_risk",
     "expectation",
-    "find_caps",
     "glr_grad",
     "glr_value_and_grad",
     "identify",
@@ -56,5 +56,6 @@ __all__ = [
     "start",
     "typed_key",
     "using_centres",
+    "with_choice",
     "with_importance",
 ]

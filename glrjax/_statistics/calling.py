@@ -15,13 +15,13 @@ from jaxtyping import Array, PyTree
 from .._average import Estimate
 from .._errors import ModelError
 from .._graph import Ledger
-from .._methods import Automatic, flatten
+from .._methods import GENERAL, Automatic, flatten
 from .._records import closed
 from .arguments import checked_key, require_floating, split, split_theta
 from .binding import not_differentiable
 from .caps import first_caps
 from .computing import Call, Request, own_failures, shaped
-from .driving import Driver, compiled, drive
+from .driving import Driver, compiled, drive, is_concrete
 from .identity import identify
 from .importance import find_importance
 from .measuring import MOST_TRIAL, Choice
@@ -46,12 +46,6 @@ def prepare(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> tuple[Call,
     return static, variables, [own, integers, arrays, checked_key(key)]
 
 
-def find_caps(stat: Quantity, theta: PyTree, key: Any) -> None:
-    """Have the statistic learn how long its loops run, for later calls under `jit`."""
-    static, variables, constants = prepare(stat, theta, key, ())
-    first_caps(identify(static, variables, constants), variables, constants)
-
-
 def with_importance(stat: Any, theta: PyTree, key: Any, args: tuple, small: bool = False) -> Any:
     """The statistic, with the centres that a call here would find, fixed for all later calls.
 
@@ -67,18 +61,34 @@ def with_importance(stat: Any, theta: PyTree, key: Any, args: tuple, small: bool
 def tuned(stat: Any, theta: PyTree, key: Any, args: tuple) -> Any:
     """The statistic with all its choices made here, and fixed."""
     stat = with_importance(stat, theta, key, args, small=True)
-    best = measured(stat, theta, key, args).ranking[0]
-    return stat if best is None else stat._with(method=Automatic(best))
+    if split_theta(theta)[2]:
+        _trial_driver(stat, theta, key, args).compare_best()
+    return with_choice(stat, theta, key, args)
+
+
+def with_choice(stat: Any, theta: PyTree, key: Any, args: tuple = ()) -> Any:
+    """The statistic with its estimator fixed. It also learns how long its loops run."""
+    static, variables, constants = prepare(stat, theta, key, args)
+    if not is_concrete(variables, constants):
+        return stat
+    first_caps(identify(static, variables, constants), variables, constants)
+    if stat.options.method != Automatic():
+        return stat
+    return stat._with(method=Automatic(measured(stat, theta, key, args).ranking[0] or GENERAL))
 
 
 def measured(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> Choice:
     """The choice of an estimator of the gradient, with every candidate tried."""
     if not split_theta(theta)[2]:
         return Choice()
+    return _trial_driver(stat, theta, key, args).choice(thorough=True)
+
+
+def _trial_driver(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> Driver:
     trial = stat._with(n_samples=MOST_TRIAL, mesh=None, progress=False)
     static, variables, constants = prepare(trial, theta, key, args)
     identified, request = identify(static, variables, constants), Request((("theta",),), False)
-    return Driver(identified, request, True, variables, constants).choice(thorough=True)
+    return Driver(identified, request, True, variables, constants)
 
 
 def call(

@@ -1,5 +1,6 @@
 """The plain Python that drives a call on concrete values: choose, run, and try again if need be."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -112,6 +113,20 @@ class Driver:
         return choose(
             self.identified, self._request, self.caps, arrays, self._trial, runs, thorough=thorough
         )
+
+    def compare_best(self) -> None:
+        """Compares the best candidate with plain runs, by the program that its trial compiled."""
+        choice, arrays = self.choice(thorough=True), (self._variables, self._constants)
+        settings = self.settings._replace(choice=choice.ranking[0], measured=bool(choice.figures))
+
+        def results(request: Request, constants: list) -> list:
+            driver = Driver(self.identified, request, self._finished, self._variables, constants)
+            return driver.run(settings, constants, Ledger())[0]
+
+        # A refusal is left to the calls themselves, which may have other sizes and orders.
+        with contextlib.suppress(ModelError):
+            compared = compare_once(self.identified, self._request, self.caps, *arrays)
+            compared(results(self._request, self._constants), self._finished, results)
 
     def _with_runs(self, runs: int) -> list:
         (own, *rest), place = self._constants, self.identified.call.runs_at

@@ -25,6 +25,7 @@ class Memory:
         traces: Those of the user's functions.
         programs: For each kind of call, what it computes and its compiled code.
         caps: For each model, the steps allowed to its open-ended loops.
+        method: The one that a tracker's `init` has chosen for its steps.
     """
 
     def __init__(self) -> None:
@@ -32,10 +33,11 @@ class Memory:
         self.programs: dict[Hashable, Any] = {}
         self.caps: dict[Hashable, tuple[int, ...]] = {}
         self.last_caps: tuple[int, ...] = ()
+        self.method: AbstractMethod | None = None
 
     def __reduce__(self) -> tuple:
         """Traces cannot be pickled, and are soon made again."""
-        return Memory, (), {"last_caps": self.last_caps}
+        return Memory, (), {"last_caps": self.last_caps, "method": self.method}
 
     def remember(self, model: Hashable, caps: tuple[int, ...]) -> tuple[int, ...]:
         """Also raises the caps of the statistics that share this memory and these loops."""
@@ -47,7 +49,7 @@ class Memory:
     @property
     def version(self) -> Hashable:
         """Code that is compiled around a statistic must be compiled anew when this changes."""
-        return self, self.last_caps
+        return self, self.last_caps, self.method
 
     def latest(self, loops: int) -> tuple[int, ...]:
         return self.last_caps if len(self.last_caps) == loops else ()

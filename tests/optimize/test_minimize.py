@@ -194,3 +194,20 @@ def test_ctrl_c_returns_the_progress(monkeypatch: pytest.MonkeyPatch) -> None:
     assert found.interrupted and not found.converged
     assert 200 < len(found.history.objective) < 400
     assert found.theta == pytest.approx(2, abs=0.5)
+
+
+@pytest.mark.slow
+def test_a_tracker_conditions_where_that_suits() -> None:
+    weights, z = jnp.array([0.6, 0.8, 0.0]), stats.norm.ppf(0.95)
+    tracker = glr.track_quantile(
+        jnp.dot, glr.Normal(shape=3), level=0.95, n_samples=256, sampler=glr.MonteCarlo()
+    )
+    state, found = tracker.init(weights, KEY), []
+    for key in jax.random.split(KEY, 300):
+        grads, state = tracker.update(state, weights, key)
+        found.append(grads)
+    # Each run leaves a standard normal across the weights, and averaging over steps halves that.
+    assert np.std(found[100:], axis=0)[2] < 0.6 / 256**0.5
+    np.testing.assert_allclose(
+        np.mean(found[100:], axis=0), z * weights, atol=4.5 / (256 * 200) ** 0.5
+    )

@@ -41,6 +41,14 @@ def test_a_dropped_jump_term_and_no_work_at_later_calls(monkeypatch):
         stat.estimate_grad(1.1, KEY)
 
 
+@pytest.mark.slow
+def test_tuning_compares_too():
+    method = OnlyPathwise()
+    stat = glr.expectation(lambda t, z: 3 * (z > t), glr.Normal(), method=method, n_samples=16)
+    with pytest.warns(RuntimeWarning, match="derivative was 0"):
+        stat.tune(1.0, KEY)
+
+
 def test_a_dropped_score_with_no_error_bar():
     def sim(t, key):
         first, second = jax.random.split(key)
