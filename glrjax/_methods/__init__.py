@@ -15,7 +15,7 @@ from .base import (
 )
 from .baselines import FiniteDifference, Pathwise
 from .by_part import short_pilot
-from .choice import GENERAL, YARDSTICK, Automatic, candidates
+from .choice import GENERAL, YARDSTICK, Automatic, candidates, is_specialist
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
@@ -63,6 +63,7 @@ __all__ = [
     "along",
     "closest_at",
     "first",
+    "is_specialist",
     "flatten",
     "misplacement",
     "over",

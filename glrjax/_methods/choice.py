@@ -62,6 +62,10 @@ class Automatic(AbstractMethod):
         return policy.general(model, wrt, tuned=self.choice is not None)
 
 
+def is_specialist(method: AbstractMethod | None) -> bool:
+    return isinstance(method, Automatic) and method.choice in SPECIALISTS
+
+
 def _because(reason: str, attempts: list[Attempt]) -> list[Attempt]:
     return [attempt._replace(reason=reason) for attempt in attempts]
 

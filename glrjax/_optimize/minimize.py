@@ -18,6 +18,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._average import Estimate, progress_bar
 from .._errors import ModelError
+from .._methods import GENERAL, Automatic, is_specialist
 from .._records import closed
 from .._statistics import (
     Statistic,
@@ -172,7 +173,12 @@ def minimize(
     ]
     problem = dataclasses.replace(problem, sources=sources)
     start = problem.start(floats, start_key)
-    state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
+    try:
+        state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
+    except ModelError:
+        if (general := _without_specialists(problem)) is None:
+            raise
+        state, (values, slopes, thetas) = _iterate(general, start, steps, progress)
     history = History(values[:, 0], values[:, 1:], slopes[:, 0], closed(thetas))
 
     theta = rest(problem.projected(state.average))
@@ -233,6 +239,17 @@ def _iterate(
                 raise
     joined = jax.tree.map(lambda *rows: np.concatenate(rows), *records)
     return jax.tree.map(jnp.asarray, state), joined
+
+
+def _without_specialists(problem: Problem) -> Problem | None:
+    """With the general estimator for those that suited the start only, if there may be any."""
+
+    def is_special(node: object) -> bool:
+        return isinstance(node, Statistic) and is_specialist(node.options.method)
+
+    nodes, structure = jax.tree.flatten(problem, is_leaf=is_special)
+    general = [x._with(method=Automatic(GENERAL)) if is_special(x) else x for x in nodes]
+    return jax.tree.unflatten(structure, general) if any(map(is_special, nodes)) else None
 
 
 def _version(problem: Problem) -> Hashable:

@@ -24,7 +24,8 @@ from jax.scipy.special import rel_entr
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._methods import AbstractMethod
+from .._errors import ModelError
+from .._methods import GENERAL, AbstractMethod, Automatic, is_specialist
 from .._samplers import AbstractSampler
 from .._statistics import (
     DEFAULT_SAMPLES,
@@ -133,14 +134,22 @@ class QuantileTracker(eqx.Module):
         memory = self.stat.options.memory
         if split(args, (bool, int, float))[0].may_change:  # Then there is no telling what it holds.
             return self.step(state, floats, rest, key, *args)[1:]
+        # Wait for the step if it may fail for a cap that is too low, or an estimator that no
+        # longer suits. Either can be mended.
+        special = is_specialist(memory.method)
         try:
             results = _compiled_step(self, memory.version, state, floats, rest, key, args)
-            # With a capped loop, wait for the step, so that a cap that was too low can be raised.
-            return (jax.block_until_ready(results) if memory.last_caps else results)[1:]
+            return (jax.block_until_ready(results) if memory.last_caps or special else results)[1:]
         except (jax.errors.JaxRuntimeError, ValueError):
-            if not memory.last_caps:
+            if not (memory.last_caps or special):
                 raise
+        try:
             return self.step(state, floats, rest, key, *args)[1:]
+        except ModelError:
+            if not special:
+                raise
+        memory.method = Automatic(GENERAL)
+        return self.update(state, theta, key, *args)
 
     def step(
         self, state: TrackerState, floats: PyTree, rest: Callable, key: PRNGKeyArray, *args: Any
@@ -175,7 +184,8 @@ class QuantileTracker(eqx.Module):
     @property
     def _options(self) -> Options:
         options = self.stat.options
-        return dataclasses.replace(options, method=options.memory.method or options.method)
+        chosen = options.memory.method if options.method == Automatic() else None
+        return dataclasses.replace(options, method=chosen or options.method)
 
     def _cdf(self, at: Array) -> Statistic:
         return Distribution(self.stat.fn, self.stat.inputs, self._options, at, 0)

@@ -63,18 +63,27 @@ def tuned(stat: Any, theta: PyTree, key: Any, args: tuple) -> Any:
     stat = with_importance(stat, theta, key, args, small=True)
     if split_theta(theta)[2]:
         _trial_driver(stat, theta, key, args).compare_best()
-    return with_choice(stat, theta, key, args)
+    return _fixed(stat, measured(stat, theta, key, args).ranking[0])
 
 
 def with_choice(stat: Any, theta: PyTree, key: Any, args: tuple = ()) -> Any:
-    """The statistic with its estimator fixed. It also learns how long its loops run."""
+    """The statistic for an optimizer's steps: its estimator fixed, and its loops' lengths known.
+
+    A specialist may cease to suit as theta moves. So where the general estimator is the most
+    promising, it is taken untried.
+    """
     static, variables, constants = prepare(stat, theta, key, args)
     if not is_concrete(variables, constants):
         return stat
     first_caps(identify(static, variables, constants), variables, constants)
-    if stat.options.method != Automatic():
-        return stat
-    return stat._with(method=Automatic(measured(stat, theta, key, args).ranking[0] or GENERAL))
+    driver = _trial_driver(stat, theta, key, args)
+    promising = driver.choice().ranking[0] in (None, GENERAL)
+    return _fixed(stat, None if promising else driver.choice(thorough=True).ranking[0])
+
+
+def _fixed(stat: Any, choice: str | None) -> Any:
+    is_open = stat.options.method == Automatic()
+    return stat._with(method=Automatic(choice or GENERAL)) if is_open else stat
 
 
 def measured(stat: Quantity, theta: PyTree, key: Any, args: tuple) -> Choice:

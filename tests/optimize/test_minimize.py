@@ -12,6 +12,7 @@ from scipy import stats
 
 import glrjax as glr
 from experiments.models import portfolio
+from glrjax._methods import Automatic
 from tests.models import KEY
 
 
@@ -211,3 +212,17 @@ def test_a_tracker_conditions_where_that_suits() -> None:
     np.testing.assert_allclose(
         np.mean(found[100:], axis=0), z * weights, atol=4.5 / (256 * 200) ** 0.5
     )
+
+
+@pytest.mark.slow
+def test_an_estimator_that_ceases_to_suit_gives_way() -> None:
+    """Conditioning on the last input needs its weight, which the first step takes to zero."""
+    method = Automatic("conditioning on each jump's own input")
+    stat = glr.expectation(
+        lambda t, z: (z[0] + t * z[1] > 1) + 9 * t, glr.Normal(shape=2), n_samples=64, method=method
+    )
+    with pytest.raises(glr.ModelError, match="newest input"):
+        stat.estimate_grad(0.0, KEY)
+    project = optax.projections.projection_non_negative
+    found = glr.minimize(stat, 1.0, KEY, optimizer=optax.sgd(1.0), steps=20, project=project)
+    assert found.theta == 0 and found.converged
