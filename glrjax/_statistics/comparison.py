@@ -141,6 +141,7 @@ class _Judge:
         ours, our_error = self._along(result, move)
         # Our error bar may be missing, or too small because few runs came near a jump.
         least = figure.error * math.sqrt(figure.runs / self._samples)
+        our_error = np.where(ours == 0, 0, our_error)  # If no run saw a jump, it is infinite.
         noise = np.hypot(figure.error, np.fmax(figure.one_run, one_run))
         noise = np.hypot(noise, np.fmax(our_error, least)) * (errors + math.log10(len(ours)))
         slack = _SLACK * np.maximum(np.abs(ours), np.abs(figure.value))

@@ -38,6 +38,10 @@ class Quantity(eqx.Module):
         if not callable(self.fn):
             raise TypeError(f"fn must be a function of (theta, x), but is {self.fn!r}.")
 
+    def __hash__(self) -> int:
+        """`jax.jit` hashes what it is given, and Equinox would try to hash the arrays inside."""
+        return id(self)
+
     @property
     def _points(self) -> int:
         return 1 if self.point is None else self.point.size

@@ -220,3 +220,8 @@ def assert_lowers(fn, *arguments):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "stablehlo.while" in text
         assert "callback" not in text
+
+
+def test_jit_takes_a_statistic_that_holds_arrays():
+    stat = glr.cdf(lambda t, u: t * u, glr.Uniform(), at=[0.5, 1.0], n_samples=256)
+    np.testing.assert_allclose(jax.jit(stat)(2.0, KEY), [0.25, 0.5], atol=0.01)

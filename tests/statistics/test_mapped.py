@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
-from tests.models import KEY, assert_close
+from tests.models import KEY, assert_close, further
 
 KEYS = jax.random.split(KEY, 4000)
 
@@ -41,9 +41,14 @@ def test_a_ratio_and_its_gradient():
 
 
 @pytest.mark.slow
-def test_a_hessian_and_check():
+def test_a_hessian():
     stat = glr.expectation(above, glr.Normal()).map(ratio)
     assert_close(stat.estimate_hessian(0.5, KEY), mills(0.5)[2], 0.02)
+
+
+@pytest.mark.slow
+def test_check():
+    stat = glr.expectation(powers, glr.Normal()).map(deviation)
     assert glr.check(stat, 0.5, KEY).problems == ()
 
 
@@ -103,9 +108,9 @@ def scaled(t, z):
         (glr.cdf(scaled, glr.Normal(), at=[-1, 1]), lambda p: p[1] - p[0], -2 * stats.norm.pdf(1)),
         (glr.density(scaled, glr.Normal(), at=0), jnp.log, -1),
         (glr.quantile(scaled, glr.Normal(), level=[0.25, 0.75]), jnp.diff, 1.348980),
-        (glr.cvar(scaled, glr.Uniform(), level=0.9), jnp.square, 2 * 0.95**2),
-        (glr.distortion_risk(scaled, glr.Uniform(), distortion=jnp.sqrt), jnp.square, 8 / 9),
-        (
+        further(glr.cvar(scaled, glr.Uniform(), level=0.9), jnp.square, 2 * 0.95**2),
+        further(glr.distortion_risk(scaled, glr.Uniform(), distortion=jnp.sqrt), jnp.square, 8 / 9),
+        further(
             glr.conditional_expectation(lambda t, z: z, glr.Normal(), given=scaled, at=1),
             jnp.log,
             -1,
