@@ -34,13 +34,13 @@ class Quantity(eqx.Module):
     _most_groups: ClassVar[int] = 2**30
     _reads_errors: ClassVar[bool] = False  # Whether it needs its means' errors even if not asked.
 
+    # JAX hashes and compares the functions that it traces. Equinox would go by the arrays inside a
+    # module or its bound method, which fails, so these go by identity, as plain functions do.
+    __hash__, __eq__, __getattribute__ = object.__hash__, object.__eq__, object.__getattribute__
+
     def __check_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"fn must be a function of (theta, x), but is {self.fn!r}.")
-
-    def __hash__(self) -> int:
-        """`jax.jit` hashes what it is given, and Equinox would try to hash the arrays inside."""
-        return id(self)
 
     @property
     def _points(self) -> int:

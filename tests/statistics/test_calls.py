@@ -225,3 +225,5 @@ def assert_lowers(fn, *arguments):
 def test_jit_takes_a_statistic_that_holds_arrays():
     stat = glr.cdf(lambda t, u: t * u, glr.Uniform(), at=[0.5, 1.0], n_samples=256)
     np.testing.assert_allclose(jax.jit(stat)(2.0, KEY), [0.25, 0.5], atol=0.01)
+    nested = jax.jit(lambda t: jax.jit(stat.estimate)(t, KEY).value)
+    assert jax.eval_shape(nested, 2.0).shape == (2,)
