@@ -301,7 +301,7 @@ def _doubts(
 
     def project(flat: np.ndarray) -> np.ndarray:
         with lenient():
-            return np.asarray(ravel_pytree(problem.projected(rebuild(flat)))[0])
+            return np.asarray(ravel_pytree(problem.projected(rebuild(jnp.asarray(flat))))[0])
 
     def name(index: int) -> str:
         rows = Estimate(state.average, state.average, 1, 0).rows()

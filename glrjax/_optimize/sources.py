@@ -127,11 +127,11 @@ def source(name: str, fn: Function) -> Source:
     if not callable(fn):
         raise TypeError(f"{name} must be a Statistic or a function of (theta, key), but is {fn!r}.")
     stat: Any = fn
-    if isinstance(fn, Mapped) and np.ndim(fn.inner.point) == 0:
-        stat = fn.unmapped
+    f = stat.f if isinstance(stat, Mapped) and not getattr(stat.inner.point, "ndim", 0) else None
+    stat = stat if f is None else stat.unmapped
     if type(stat) not in _TRACKERS:
         return _Direct(fn)
-    return _Tracked(_TRACKERS[type(stat)](stat), fn.f if isinstance(fn, Mapped) else None)
+    return _Tracked(_TRACKERS[type(stat)](stat), f)
 
 
 def fresh_estimate(fn: Function, theta: PyTree, key: PRNGKeyArray) -> Estimate:

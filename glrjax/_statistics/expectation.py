@@ -170,7 +170,8 @@ def _transformed(both: bool, fn: Callable, inputs: Any, has_aux: bool, options: 
     if not has_aux:
         return Partial(_value_and_gradient if both else _gradient, stat)
     # Aux has a statistic of its own, a plain average, so no estimator ever reads it.
-    aux = expectation(Partial(_finite_parts, fn), inputs, **options | {"phi": None, "method": None})
+    shared = {name: value for name, value in options.items() if name not in ("phi", "method")}
+    aux = expectation(Partial(_finite_parts, fn), inputs, **shared)
     stat = dataclasses.replace(stat, fn=Partial(_result, fn))
     return Partial(functools.partial(_with_aux, both), stat, aux)
 

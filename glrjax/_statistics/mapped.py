@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -56,9 +56,8 @@ class Mapped(Quantity):
     def _points(self) -> int:
         return self.inner._points
 
-    @property
-    def _streams(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner._streams
+    def _for_any_size(self) -> Self:
+        return dataclasses.replace(self, **shared_fields(self.unmapped._for_any_size()))
 
     @property
     def _functions(self) -> list[Function]:
