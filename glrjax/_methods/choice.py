@@ -59,7 +59,11 @@ class Automatic(AbstractMethod):
             return _because(reason, GLR().derivative(plain, wrt))
         if self.choice in SPECIALISTS and (attempt := SPECIALISTS[self.choice](model, wrt)):
             return [attempt._replace(optional=False)]
-        return policy.general(model, wrt)
+        return policy.general(model, wrt, tuned=self.choice is not None)
+
+
+def is_specialist(method: AbstractMethod | None) -> bool:
+    return isinstance(method, Automatic) and method.choice in SPECIALISTS
 
 
 def _because(reason: str, attempts: list[Attempt]) -> list[Attempt]:

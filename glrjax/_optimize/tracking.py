@@ -24,17 +24,20 @@ from jax.scipy.special import rel_entr
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._methods import AbstractMethod
+from .._errors import ModelError
+from .._methods import GENERAL, AbstractMethod, Automatic, is_specialist
 from .._samplers import AbstractSampler
 from .._statistics import (
     DEFAULT_SAMPLES,
     Distribution,
     Expectation,
+    Options,
     Quantile,
     Statistic,
     partition,
     quantile,
     split,
+    with_choice,
 )
 from .trees import Scalar, dot, filter_jit, scaled
 
@@ -88,6 +91,8 @@ class QuantileTracker(eqx.Module):
     def init(self, theta: PyTree, key: PRNGKeyArray, *args: Any) -> TrackerState:
         """Start from one batch, large enough to have 20 runs beyond the quantile.
 
+        Outside `jit` it also chooses the estimator for all later steps, as `Statistic.tune` does.
+
         Args:
             theta: The first parameters.
             key: A random key.
@@ -103,6 +108,8 @@ class QuantileTracker(eqx.Module):
         )
         levels = level + tail * jnp.array([-0.5, 0, 0.5])
         low, q, high = Quantile(stat.fn, stat.inputs, options, levels)(theta, key, *args)
+        if (method := with_choice(stat, theta, key, args).options.method) != stat.options.method:
+            options.memory.method = method
         spread = jnp.where(high > low, high - low, _TIED_SPREAD * (1 + jnp.abs(q)))
         floats = partition(theta)[0]
         return TrackerState(
@@ -127,14 +134,22 @@ class QuantileTracker(eqx.Module):
         memory = self.stat.options.memory
         if split(args, (bool, int, float))[0].may_change:  # Then there is no telling what it holds.
             return self.step(state, floats, rest, key, *args)[1:]
+        # Wait for the step if it may fail for a cap that is too low, or an estimator that no
+        # longer suits. Either can be mended.
+        special = is_specialist(memory.method)
         try:
             results = _compiled_step(self, memory.version, state, floats, rest, key, args)
-            # With a capped loop, wait for the step, so that a cap that was too low can be raised.
-            return (jax.block_until_ready(results) if memory.last_caps else results)[1:]
+            return (jax.block_until_ready(results) if memory.last_caps or special else results)[1:]
         except (jax.errors.JaxRuntimeError, ValueError):
-            if not memory.last_caps:
+            if not (memory.last_caps or special):
                 raise
+        try:
             return self.step(state, floats, rest, key, *args)[1:]
+        except ModelError:
+            if not special:
+                raise
+        memory.method = Automatic(GENERAL)
+        return self.update(state, theta, key, *args)
 
     def step(
         self, state: TrackerState, floats: PyTree, rest: Callable, key: PRNGKeyArray, *args: Any
@@ -166,8 +181,14 @@ class QuantileTracker(eqx.Module):
         sparsity = jnp.maximum(state.sparsity * stretch, least)
         return value, grads, TrackerState(q, _like(slope, floats), sparsity, floats, state.step + 1)
 
+    @property
+    def _options(self) -> Options:
+        options = self.stat.options
+        chosen = options.memory.method if options.method == Automatic() else None
+        return dataclasses.replace(options, method=chosen or options.method)
+
     def _cdf(self, at: Array) -> Statistic:
-        return Distribution(self.stat.fn, self.stat.inputs, self.stat.options, at, 0)
+        return Distribution(self.stat.fn, self.stat.inputs, self._options, at, 0)
 
     def _gradient(
         self,
@@ -210,7 +231,7 @@ class CVaRTracker(QuantileTracker):
         key: Any,
         args: tuple,
     ) -> tuple[Scalar, PyTree, PyTree]:
-        excess = Expectation(_Excess(self.stat.fn), self.stat.inputs, self.stat.options, None, None)
+        excess = Expectation(_Excess(self.stat.fn), self.stat.inputs, self._options, None, None)
         mass = 1 - jnp.asarray(self.stat.point, float)
         value, grads = jax.value_and_grad(lambda p: q + excess(rest(p), key, q, *args) / mass)(
             floats
