@@ -1,6 +1,6 @@
 """What a user would write by hand for the simulators, in place of calling glrjax.
 
-Each function repeats one of `experiments.models.simulators`, with the same draws from the same key.
+Each function repeats one of `experiments.models`, with the same draws from the same key.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from jax import Array, lax, random
 from jax.lax import stop_gradient
 from jax.nn import log_softmax, sigmoid
 
+from experiments.models.full_size import LEVELS, MIXING, RULE
 from experiments.models.simulators import CONTACTS, Theta, fixed
 
 # Score functions. Each returns a run's result, and the log probability of its discrete draws.
@@ -177,8 +178,57 @@ def smoothed_target_redemption(theta: Theta, key: Array, width: Array) -> Array:
     return jnp.sum(alive * (gains - losses) * jnp.exp(-0.03 * jnp.arange(1, 13) / 12))
 
 
+def smoothed_phoenix(theta: Theta, key: Array, width: Array) -> Array:
+    """The knock-in is one sigmoid, of the lowest that the worst asset has been."""
+
+    def day(state: tuple, item: tuple) -> tuple[tuple, None]:
+        (x, alive, lowest, missed, paid), (z, n) = state, item
+        column, share = jnp.divmod(n * 5 / 252, 1)
+        column = column.astype(int)
+        smile = (1 - share) * theta["grid"][:, column] + share * theta["grid"][:, column + 1]
+        vol = jax.vmap(jnp.interp, (0, None, 0))(x, LEVELS, smile)
+        x = x + (0.03 - vol**2 / 2) / 252 + vol * (MIXING @ z) / 252**0.5
+        worst, observed = jnp.exp(x.min()), (n + 1) % 63 == 0
+        coupon, called = (observed * sigmoid((worst - level) / width) for level in (0.8, 1))
+        paid += (
+            alive * jnp.exp(-0.03 * (n + 1) / 252) * (2.5 * (1 + missed) * coupon + 100 * called)
+        )
+        missed = (1 - coupon) * (missed + observed)
+        return (x, alive * (1 - called), jnp.minimum(lowest, worst), missed, paid), None
+
+    start = jnp.log(theta["spot"] / 100), 1.0, jnp.inf, 0.0, 0.0
+    items = random.normal(key, (252, 3)), jnp.arange(252)
+    x, alive, lowest, _, paid = lax.scan(day, start, items)[0]
+    loss = sigmoid((0.65 - lowest) / width) * jnp.maximum(1 - jnp.exp(x.min()), 0)
+    return paid + jnp.exp(-0.03) * alive * 100 * (1 - loss)
+
+
+def smoothed_bermudan(theta: Theta, key: Array, width: Array) -> Array:
+    def date(state: tuple, item: tuple) -> tuple[tuple, None]:
+        (s, alive, paid), (z, rule, n) = state, item
+        s = s * jnp.exp((0.06 - theta["vol"] ** 2 / 2) / 50 + theta["vol"] * z / 50**0.5)
+        gain = jnp.minimum(40 - s, 40 - s - jnp.polyval(rule, s / 40 - 1))
+        now = alive * sigmoid(gain / (40 * width))
+        return (s, alive - now, paid + now * jnp.exp(-0.06 * n / 50) * (40 - s)), None
+
+    items = random.normal(key, (50,)), RULE, jnp.arange(1, 51)
+    return lax.scan(date, (theta["spot"], 1.0, 0.0), items)[0][2]
+
+
+def smoothed_range_accrual(theta: Theta, key: Array, width: Array) -> Array:
+    def day(s: Array, z: Array) -> tuple[Array, Array]:
+        s = s * jnp.exp(theta["vol"] * s**-0.3 * z / 252**0.5)
+        return s, sigmoid((s - theta["low"]) / width) * sigmoid((1.1 - s) / width)
+
+    s, inside = lax.scan(day, 1.0, random.normal(key, (252,)))
+    return inside.mean() * sigmoid((s - 0.85) / width)
+
+
 SMOOTHED: dict[str, Smoothed] = {
     "heston_barrier": smoothed_heston_barrier,
     "worst_of_autocall": smoothed_worst_of_autocall,
     "target_redemption": smoothed_target_redemption,
+    "phoenix": smoothed_phoenix,
+    "bermudan": smoothed_bermudan,
+    "range_accrual": smoothed_range_accrual,
 }

@@ -1,4 +1,4 @@
-"""The twelve simulators: mean squared error times warm seconds, each rival's over ours.
+"""The simulators: mean squared error times warm seconds, each rival's over ours.
 
 The error is that of the derivative in a leaf's scale, at the same number of runs for everyone. A
 ratio is the geometric mean over the leaves. The rivals are
@@ -6,7 +6,7 @@ ratio is the geometric mean over the leaves. The rivals are
 (a) a jitted 1% central difference on a common key;
 (b) for each leaf, the best such difference of 1%, 2%, 5% and 10%;
 (c) a hand-written score function with a mean baseline, where there are discrete draws;
-(d) for each leaf of the three options, the best sigmoid smoothing under `jax.grad`.
+(d) for each leaf of an option, the best sigmoid smoothing under `jax.grad`.
 """
 
 import functools
@@ -20,16 +20,19 @@ import numpy as np
 from jax import Array
 
 import glrjax as glr
-from experiments.models.simulators import SIMULATORS, Simulator, Theta, bump, by_scale
+from experiments.models import full_size, simulators
+from experiments.models.simulators import Simulator, Theta, bump, by_scale
 
 from .reporting import figure, geometric_mean, header, line, summaries
 from .rivals import SCORED, SMOOTHED, Scored, Smoothed
 
+SIMULATORS = simulators.SIMULATORS | full_size.SIMULATORS
 RUNS, SLOW_RUNS = 2**16, 2**14  # The first is the library's default.
 SLOW = ("inventory", "birth_and_death", "epidemic", "pole", "spiking_layer", "particle_filter")
+SLOW += tuple(set(full_size.SIMULATORS) - {"bermudan", "range_accrual", "credit_tranche"})
 STEPS = (0.01, 0.02, 0.05, 0.1)
 WIDTHS = (0.0003, 0.001, 0.003, 0.01, 0.03)
-BATCH = 2**12  # The runs in one call of a rival, few enough to stay in the cache.
+BATCH, LONG_BATCH = 2**12, 2**8  # The runs in one call of a rival, few enough to stay in the cache.
 TRUTH_BIAS = 0.01  # The true values come from a bump, and may be off by this share.
 
 
@@ -144,10 +147,11 @@ def measure(
     simulator: Simulator, rival: Rival, runs: int, settings: tuple[float, ...] | None = None
 ) -> list[Measured]:
     """A rival at each of its steps or widths. One with no `settings` is unbiased."""
+    batch = LONG_BATCH if simulator.sim in full_size.THETAS else BATCH
 
     @jax.jit
     def moments(theta: Theta, setting: float, key: Array) -> tuple[Array, Array]:
-        slopes = rival(theta, jax.random.split(key, BATCH), setting)
+        slopes = rival(theta, jax.random.split(key, batch), setting)
         return slopes.mean(axis=0), slopes.var(axis=0)
 
     calls = [
@@ -155,10 +159,10 @@ def measure(
         for setting in settings or (0.0,)
     ]
     compiling_call, batch_seconds = calls[0][1][0], min(min(times) for _, times in calls)
-    seconds, found = batch_seconds * runs / BATCH, []
+    seconds, found = batch_seconds * runs / batch, []
     for results, _ in calls:
         mean, variance = np.mean(results, axis=0, dtype=float)
-        bias = _squared_bias(simulator, mean, variance / (BATCH * len(results)), not settings)
+        bias = _squared_bias(simulator, mean, variance / (batch * len(results)), not settings)
         first_call = compiling_call - batch_seconds + seconds
         found.append(Measured(first_call, seconds, variance / runs, bias))
     return found
@@ -185,7 +189,7 @@ def cold_seconds(simulator: Simulator, found: Measured) -> float:
 
 
 def row(name: str, runs: int) -> list[float]:
-    """Our first and warm seconds, the four ratios, and the cold seconds of us and of (a)."""
+    """Our first call, also over (a)'s, and warm call; the ratios; the cold seconds of both."""
     simulator = SIMULATORS[name]
     us, others = ours(simulator, runs), rivals(name, runs)
     ratios = [
@@ -193,21 +197,25 @@ def row(name: str, runs: int) -> list[float]:
         for rival in others
     ]
     cold = [cold_seconds(simulator, found) for found in (us, others[0][0])]
-    return [us.first_call, us.seconds, *ratios, *cold]
+    return [us.first_call, us.first_call / others[0][0].first_call, us.seconds, *ratios, *cold]
 
 
 def table(names: list[str], runs: int | None = None) -> Iterator[str]:
     def cells(numbers: list[float]) -> list[str]:
-        first, seconds, *ratios, our_cold, bump_cold = numbers
-        times = f"{first:.1f} s", f"{figure(1e3 * seconds)} ms"
+        first, multiple, seconds, *ratios, our_cold, bump_cold = numbers
+        times = f"{first:.1f} s", figure(multiple), f"{figure(1e3 * seconds)} ms"
         return [*times, *map(figure, ratios), f"{figure(our_cold)} s", f"{figure(bump_cold)} s"]
 
     titles = "(a) 1% bump", "(b) any bump", "(c) score", "(d) sigmoid", "to 1%: ours", "to 1%: (a)"
-    yield from header("simulator", ["runs", "first call", "warm call", *titles])
-    rows = []
-    for name in names or SIMULATORS:
-        count = runs or (SLOW_RUNS if name in SLOW else RUNS)
-        rows.append(row(name, count))
-        yield line(name, [f"{count:,}", *cells(rows[-1])])
-    for name, numbers in summaries(rows, [max] * 2 + [min] * 4 + [max] * 2).items():
-        yield line(name, ["", *cells(numbers)])
+    for group in (simulators.SIMULATORS, full_size.SIMULATORS):
+        if not (chosen := [name for name in group if name in names or not names]):
+            continue
+        yield from header("simulator", ["runs", "first call", "over (a)'s", "warm call", *titles])
+        rows = []
+        for name in chosen:
+            count = runs or (SLOW_RUNS if name in SLOW else RUNS)
+            rows.append(row(name, count))
+            yield line(name, [f"{count:,}", *cells(rows[-1])])
+        for name, numbers in summaries(rows, [max] * 3 + [min] * 4 + [max] * 2).items():
+            yield line(name, ["", *cells(numbers)])
+        yield ""

@@ -121,23 +121,23 @@ def _by_run(
 def _by_column(
     stream: Stream, fn: Linear, vectors: Sequence[PyTree], backwards: int | None, copies: int
 ) -> tuple[Callable, int]:
-    def hoisted(vectors: Sequence[PyTree]) -> Hoisted:
+    def hoisted(vectors: Sequence[PyTree], runs: int) -> Hoisted:
         def one(bits: Bits) -> tuple[Array, Faults]:
             value, faults = fn(bits, vectors)
             return value, merge(faults, {NOT_FINITE: ~jnp.isfinite(value).all()})
 
-        return Hoisted(one, stream.example, runs=0, recompute=True)
+        return Hoisted(one, stream.example, runs=runs, recompute=True)
 
     def column(bits: Bits, live: Array) -> tuple[tuple[Array, Array], Faults]:
         def total(vectors: Sequence[PyTree]) -> tuple[Array, tuple]:
-            values, faults = hoisted(vectors).on_batch(bits)
+            values, faults = hoisted(vectors, 2 * stream.n_samples).on_batch(bits)
             return jnp.where(live[None], values, 0).sum(axis=1), (values, _counts(faults, live))
 
         array, (values, counts) = _coefficients(total, vectors, backwards)
         return (array, combined(values)), merge(counts, {NOT_FINITE: ~jnp.isfinite(array).all()})
 
     others = math.prod(_size(v) for index, v in enumerate(vectors) if index != backwards)
-    size = stream.batch(hoisted(vectors).footprint * others * copies)
+    size = stream.batch(hoisted(vectors, 0).footprint * others * copies)
     if stream.batch_size is None:
         # The groups are taken in turn, so each may have as many runs as suit a whole batch, as long
         # as their uniforms fit. It needs some, or the gradient's own size would dominate.

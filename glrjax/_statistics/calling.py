@@ -122,7 +122,7 @@ def call(
         flat = _differentiable(static, request, *copies)
         results = shaped(static, request, flat, variables["theta"])
     if request.errors:  # The compiled code is the same for any number of runs.
-        n = stat.options.n_samples
+        n = stat.options.n_samples if stat._runs is None else int(stat._runs)
         results = [
             Estimate(x.value, x.stderr, n, min(x.degrees_of_freedom, n - 1)) for x in results
         ]

@@ -22,6 +22,7 @@ from .identity import Identified, identify
 from .importance import find_importance, with_centres
 from .measuring import Choice, Figure, choose
 from .moments import Settings
+from .options import DEFAULT_SAMPLES
 
 
 def is_concrete(*arrays: PyTree) -> bool:
@@ -65,7 +66,7 @@ def drive(
     with own_failures():
         compared = compare_once(driver.identified, request, driver.caps, variables, constants)
     ledger = ledger or Ledger(Progress() if driver.identified.options.progress else None)
-    choice = driver.choice()
+    choice = driver.choice(growing=ledger.kept is not None)
     run = functools.partial(driver.run, constants=constants, ledger=ledger)
     settings = driver.settings._replace(measured=bool(choice.figures))
 
@@ -105,11 +106,12 @@ class Driver:
         alone = self.identified.options.mesh is None and not self.identified.closes_over
         return Settings(threaded=alone and runs_in_pieces())
 
-    def choice(self, thorough: bool = False) -> Choice:
-        """A trial can share the call's program only if that takes any number of runs."""
+    def choice(self, thorough: bool = False, growing: bool = False) -> Choice:
+        """A trial can share the call's program only if that takes any number of runs. If they are
+        `growing`, the choice is for many, so that it stays the same."""
         own, place = self._constants[0], self.identified.call.runs_at
         arrays = self._variables, self._with_runs(0)
-        runs = 0 if place is None else int(own[place])
+        runs = 0 if place is None else DEFAULT_SAMPLES if growing else int(own[place])
         return choose(
             self.identified, self._request, self.caps, arrays, self._trial, runs, thorough=thorough
         )
@@ -139,7 +141,7 @@ class Driver:
         settings = Settings(threaded=True, choice=name, measured=True)
         variances = np.asarray(self.run(settings, constants, ledger)[1].variances, float)
         runs = self.identified.options.n_samples if self.identified.call.runs_at is None else runs
-        return Figure(name, np.nan_to_num(variances * runs, nan=np.inf), ledger.work / runs)
+        return Figure(name, np.fmin(variances * runs, 1e200), ledger.work / runs)
 
     def run(
         self, settings: Settings, constants: list, ledger: Ledger

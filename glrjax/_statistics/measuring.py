@@ -21,7 +21,8 @@ from .identity import Identified
 from .moments import Settings
 
 # Below this much work in a run, compiling another estimator takes longer than any sampling.
-_LONG = 2500
+# With no other to try, only a far longer model is measured, to see whether a bump would do better.
+_LONG, _VERY_LONG = 2500, 100_000
 
 # A trial has a sixteenth of the runs that it is for, within these bounds. A call that is too small
 # for that takes the most promising candidate.
@@ -29,7 +30,7 @@ _SHARE, _LEAST_TRIAL, MOST_TRIAL = 16, 1024, 4096
 
 # Each trial has to be compiled. So unless all are to be tried, they end once the best takes this
 # multiple of a bump's time. The general estimator is the slowest to compile, and must be needed.
-_GOOD, _TOLERABLE = 0.5, 4
+_GOOD, _TOLERABLE = 2, 4
 
 _FAR_BEHIND = 10  # Times a bump, from which the user is told.
 
@@ -80,7 +81,8 @@ def choose(
     order = max(wrt.count("theta") for wrt in request.orders)
     sizes = [np.size(leaf) for leaf in arrays[0]["theta"]]
     # A bump needs two runs for each parameter, so with many it is no rival.
-    alone = names[0] == GENERAL and sum(sizes) > _FAR_BEHIND * len(sizes)
+    unrivalled = sum(sizes) > _FAR_BEHIND * len(sizes) or identified.work < _VERY_LONG
+    alone = names[0] == GENERAL and unrivalled
     if not thorough and (runs < _SHARE * _LEAST_TRIAL or order > 1 or alone):
         return Choice(names)
     runs = MOST_TRIAL if runs >= _SHARE * MOST_TRIAL or thorough else _LEAST_TRIAL

@@ -54,11 +54,11 @@ class Quantity(eqx.Module):
     def _with(self, **options: Any) -> Self:
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **options))
 
-    def _for_any_size(self) -> Self:
+    def _for_any_size(self, least: int = LEAST_SHARED) -> Self:
         """With `n_samples` as an array if it can be, so that another number compiles nothing."""
         options = self.options
         free = self._streams and options.sampler.extensible and options.mesh is None
-        if not (free and options.n_samples >= LEAST_SHARED and runs_in_pieces()):
+        if self._runs is not None or not (free and options.n_samples >= least and runs_in_pieces()):
             return self
         planned = dataclasses.replace(options, n_samples=DEFAULT_SAMPLES)
         return dataclasses.replace(self, options=planned, _runs=np.uint32(options.n_samples))

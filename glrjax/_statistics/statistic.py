@@ -155,7 +155,8 @@ class Statistic(Quantity):
         _require_concrete("A tolerance", "Inside, set n_samples instead", theta, key, args, self)
 
         def estimate(n_samples: int, ledger: Ledger) -> Estimate:
-            return call(self._with(n_samples=n_samples), request, theta, key, args, ledger)[0]
+            stat = self._with(n_samples=n_samples)._for_any_size(least=2)
+            return call(stat, request, theta, key, args, ledger)[0]
 
         with jax.debug_key_reuse(False):
             return sample_until(tolerance, self.options, estimate)

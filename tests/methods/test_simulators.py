@@ -7,6 +7,7 @@ import pytest
 
 import glrjax as glr
 from experiments import random_models
+from experiments.models import full_size
 from experiments.models.simulators import DECLARED, SIMULATORS, STALLING, by_scale
 from tests.models import KEY, assert_close, further
 
@@ -46,6 +47,30 @@ def assert_true(grad, theta, truth):
 def test_with_a_key(name):
     sim, theta, truth, _ = KNOWN[name]
     assert_true(glr.glr_grad(sim, n_samples=2**12), theta, truth)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", full_size.SIMULATORS)
+def test_at_full_size(name):
+    sim, theta, truth, _ = full_size.SIMULATORS[name]
+
+    def scaled(factors, key):
+        return sim({leaf: theta[leaf] * factors[leaf] for leaf in theta}, key)
+
+    with jax.numpy_rank_promotion("allow"):
+        stat = glr.expectation(scaled, n_samples=2**12)
+        found = stat.estimate_grad(dict.fromkeys(theta, 1.0), KEY)
+    largest = max(abs(value) for value, _ in truth.values())
+    for leaf, (value, error) in truth.items():
+        allowed = 4.5 * np.hypot(found.stderr[leaf], error) + 0.01 * abs(value)
+        assert abs(found.value[leaf] - value) <= allowed, found
+        assert found.stderr[leaf] <= 0.12 * largest, found
+
+
+@pytest.mark.slow
+def test_the_gamma_of_a_bermudan_put():
+    stat = glr.expectation(lambda spot, key: full_size.bermudan({"spot": spot, "vol": 0.2}, key))
+    assert_close(stat.estimate_hessian(36.0, KEY), 0.0865, 0.02)
 
 
 @pytest.mark.exhaustive

@@ -1,0 +1,97 @@
+"""What a statistic does to the process that it runs in."""
+
+import gc
+import pickle
+import signal
+import threading
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import pytest
+from scipy import stats
+
+import glrjax as glr
+from glrjax._graph import caching
+from tests.models import KEY, assert_close
+
+SMALL = {"n_samples": 4096}
+
+
+def above(t, key):
+    return jax.random.normal(key) > t
+
+
+def test_it_pickles_after_a_call():
+    stat = glr.expectation(above, **SMALL)
+    stat.estimate_grad(0.3, KEY)
+    assert_close(
+        pickle.loads(pickle.dumps(stat)).estimate_grad(0.3, KEY), -stats.norm.pdf(0.3), 0.002
+    )
+
+
+def test_the_model_is_traced_once_and_another_size_compiles_nothing(caplog):
+    traces = []
+    stat = glr.expectation(lambda t, key: traces.append(None) or above(t, key), **SMALL)
+    stat.estimate_grad(0.3, KEY)
+    jax.eval_shape(stat.estimate_hessian, 0.3, KEY)
+    assert len(traces) == 1
+    with jax.log_compiles():
+        found = glr.expectation(above, n_samples=100_003).estimate_grad(0.3, KEY)
+    assert "Compiling" not in caplog.text and found.n_samples == 100_003
+    assert_close(found, -stats.norm.pdf(0.3), 2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through", ["fn", "inputs"])
+def test_an_old_statistic_does_not_spoil_a_new_one(through):
+    shift = [0.0]
+
+    def make():
+        if through == "fn":
+            return glr.expectation(lambda t, key: above(t + shift[0], key), **SMALL)
+        return glr.expectation(lambda t, x: x > t, lambda _: glr.Normal(shift[0]), **SMALL)
+
+    (old := make()).estimate(0.0, KEY)
+    shift[0] = 1.0
+    old.estimate_grad(0.0, KEY)
+    shift[0] = 0.0
+    assert_close(make().estimate_grad(0.0, KEY), -stats.norm.pdf(0), 0.002)
+
+
+def test_a_discarded_statistic_takes_its_programs_with_it():
+    stat = glr.expectation(lambda t, z: 1.25 * t * z**2, glr.Normal(), n_samples=64)
+    stat(1.0, KEY)
+    (identified,) = stat.options.memory.programs.values()
+    slots = [weakref.ref(slot) for slot in identified.slots.values()]
+    del stat, identified
+    caching._latest.clear()
+    gc.collect()
+    assert slots and not any(slot() for slot in slots)
+
+
+def test_calls_from_several_threads_agree():
+    stat = glr.expectation(lambda t, key: above(2 * t, key), **SMALL)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda t: float(stat(t, KEY)), [0.1, 0.2] * 4))
+    assert found == [float(stat(t, KEY)) for t in [0.1, 0.2] * 4]
+    assert found[0] == pytest.approx(stats.norm.sf(0.2), abs=2e-3)
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="It sends itself a signal.")
+def test_sampling_can_be_interrupted(monkeypatch):
+    """The signal comes with the first report of progress, long before the sum would end."""
+    seen = []
+
+    def report(self, done, total):
+        seen.append(done / total)
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+
+    monkeypatch.setattr("glrjax._average.Progress.__call__", report)
+    stat = glr.expectation(
+        lambda t, z: jnp.sin(t * z).sum(), glr.Normal(shape=100), n_samples=2**31, progress=True
+    )
+    with pytest.raises(KeyboardInterrupt):
+        stat(1.0, KEY)
+    assert seen and max(seen) < 0.001
