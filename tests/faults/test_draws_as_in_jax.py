@@ -39,15 +39,20 @@ def test_whole_numbers_collide_as_seldom_as_in_jax():
 
 
 @slow
-def test_counts_that_are_large_or_invalid_but_masked():
-    def sim(p, key):
-        first, second = random.split(key)
-        masked = jnp.where(p > 1, random.binomial(second, 5.0, p + 1), p)
-        return jnp.array([random.binomial(first, 3e9, p) / 3e9, masked])
-
-    stat = glr.expectation(sim, **SOME)
+def test_a_count_in_the_billions():
+    stat = glr.expectation(lambda p, key: random.binomial(key, 3e9, p) / 3e9, **SOME)
     assert_close(stat.estimate(0.6, KEY), 0.6, 1e-5, 1e-6)
     assert_close(stat.estimate_grad(0.6, KEY), 1.0, 0.05, 0.01)
+
+
+@slow
+def test_a_count_that_is_invalid_where_it_is_masked():
+    def sim(p, key):
+        first, second = random.split(key)
+        chance = p + random.bernoulli(first)
+        return jnp.where(chance < 1, random.binomial(second, 5.0, chance), 0)
+
+    assert_close(slope(sim, **SOME), 2.5, 0.15)
 
 
 def test_a_uniform_with_its_ends_reversed_rests_on_the_lower():
