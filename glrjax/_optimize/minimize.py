@@ -1,5 +1,6 @@
 """Stochastic minimization of a statistic, under constraints."""
 
+import dataclasses
 import itertools
 import sys
 import time
@@ -17,8 +18,18 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._average import Estimate, progress_bar
 from .._errors import ModelError
+from .._methods import GENERAL, Automatic, is_specialist
 from .._records import closed
-from .._statistics import Statistic, caps_raised, checked_key, count, lenient, partition, typed_key
+from .._statistics import (
+    Statistic,
+    caps_raised,
+    checked_key,
+    count,
+    lenient,
+    partition,
+    typed_key,
+    with_choice,
+)
 from .convergence import doubts, unmet_and_slack
 from .optimizers import adapted, default_optimizer
 from .sources import Function, fresh_estimate, source
@@ -147,15 +158,27 @@ def minimize(
     start_key, loop_key, final_key = jax.random.split(typed_key(checked_key(key)), 3)
     floats, rest = partition(theta)
     problem = Problem(
-        [source("objective", objective), *(source("each constraint", c) for c in constraints)],
+        [],
         rest,
         default_optimizer(steps) if optimizer is None else adapted(optimizer, floats),
         project,
         loop_key,
         jnp.asarray(steps // 2),
     )
+    # The steps are compiled with theta unknown, so all that must be measured is measured now.
+    first = rest(problem.projected(floats))
+    sources = [
+        source(name, with_choice(fn, first, start_key) if isinstance(fn, Statistic) else fn)
+        for name, fn in [("objective", objective), *(("each constraint", c) for c in constraints)]
+    ]
+    problem = dataclasses.replace(problem, sources=sources)
     start = problem.start(floats, start_key)
-    state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
+    try:
+        state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
+    except ModelError:
+        if (general := _without_specialists(problem)) is None:
+            raise
+        state, (values, slopes, thetas) = _iterate(general, start, steps, progress)
     history = History(values[:, 0], values[:, 1:], slopes[:, 0], closed(thetas))
 
     theta = rest(problem.projected(state.average))
@@ -218,6 +241,17 @@ def _iterate(
     return jax.tree.map(jnp.asarray, state), joined
 
 
+def _without_specialists(problem: Problem) -> Problem | None:
+    """With the general estimator for those that suited the start only, if there may be any."""
+
+    def is_special(node: object) -> bool:
+        return isinstance(node, Statistic) and is_specialist(node.options.method)
+
+    nodes, structure = jax.tree.flatten(problem, is_leaf=is_special)
+    general = [x._with(method=Automatic(GENERAL)) if is_special(x) else x for x in nodes]
+    return jax.tree.unflatten(structure, general) if any(map(is_special, nodes)) else None
+
+
 def _version(problem: Problem) -> Hashable:
     """What the statistics have learnt so far. A new statistic, too, has a version of its own."""
     statistics = jax.tree.leaves(problem.sources, is_leaf=lambda x: isinstance(x, Statistic))
@@ -267,7 +301,7 @@ def _doubts(
 
     def project(flat: np.ndarray) -> np.ndarray:
         with lenient():
-            return np.asarray(ravel_pytree(problem.projected(rebuild(flat)))[0])
+            return np.asarray(ravel_pytree(problem.projected(rebuild(jnp.asarray(flat))))[0])
 
     def name(index: int) -> str:
         rows = Estimate(state.average, state.average, 1, 0).rows()

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
-from tests.models import KEY, assert_close
+from tests.models import KEY, assert_close, further
 
 KEYS = jax.random.split(KEY, 4000)
 
@@ -41,9 +41,14 @@ def test_a_ratio_and_its_gradient():
 
 
 @pytest.mark.slow
-def test_a_hessian_and_check():
+def test_a_hessian():
     stat = glr.expectation(above, glr.Normal()).map(ratio)
     assert_close(stat.estimate_hessian(0.5, KEY), mills(0.5)[2], 0.02)
+
+
+@pytest.mark.slow
+def test_check():
+    stat = glr.expectation(powers, glr.Normal()).map(deviation)
     assert glr.check(stat, 0.5, KEY).problems == ()
 
 
@@ -103,9 +108,9 @@ def scaled(t, z):
         (glr.cdf(scaled, glr.Normal(), at=[-1, 1]), lambda p: p[1] - p[0], -2 * stats.norm.pdf(1)),
         (glr.density(scaled, glr.Normal(), at=0), jnp.log, -1),
         (glr.quantile(scaled, glr.Normal(), level=[0.25, 0.75]), jnp.diff, 1.348980),
-        (glr.cvar(scaled, glr.Uniform(), level=0.9), jnp.square, 2 * 0.95**2),
-        (glr.distortion_risk(scaled, glr.Uniform(), distortion=jnp.sqrt), jnp.square, 8 / 9),
-        (
+        further(glr.cvar(scaled, glr.Uniform(), level=0.9), jnp.square, 2 * 0.95**2),
+        further(glr.distortion_risk(scaled, glr.Uniform(), distortion=jnp.sqrt), jnp.square, 8 / 9),
+        further(
             glr.conditional_expectation(lambda t, z: z, glr.Normal(), given=scaled, at=1),
             jnp.log,
             -1,
@@ -114,6 +119,23 @@ def scaled(t, z):
 )
 def test_every_kind_of_statistic(stat, f, truth):
     assert_close(stat.map(f).estimate_grad(1.0, KEY), truth, 0.02, digits=1e-5)
+
+
+@pytest.mark.slow
+def test_a_rare_event_is_sampled_as_it_is_without_the_map():
+    for at in (-5.0, -7.0):
+        found = glr.cdf(scaled, glr.Normal(), at=at).map(jnp.log).estimate(1.0, KEY)
+        assert_close(found, stats.norm.logcdf(at), 0.01)
+
+
+@pytest.mark.slow
+def test_a_tolerance_and_tuning():
+    stat = glr.expectation(powers, glr.Normal(), sampler=glr.MonteCarlo(), n_samples=4096)
+    stat = stat.map(deviation)
+    found = stat.estimate_grad(2.0, KEY, rtol=0.004)
+    assert found.n_samples > 2**16
+    assert_close(found, 1, 0.002)
+    assert_close(jax.jit(stat.tune(2.0, KEY).estimate_grad)(3.0, KEY), 1, 0.02)
 
 
 def test_two_functions_of_one_statistic_are_told_apart():
