@@ -84,7 +84,12 @@ class _LikelihoodRatio:
         self, params: Params, z: Point, discrete: list, direction: Direction, slope: Point
     ) -> _Run:
         """`slope` is the twin's gradient in the inputs."""
-        run, change = along(lambda p: self.held(p, z, discrete, slope), params, direction)
+        run, change = along(
+            lambda p, tick: self.held(p, z, discrete, slope, tick),
+            params,
+            direction,
+            (jnp.zeros((), z.dtype), jnp.ones((), z.dtype)),
+        )
         groups = []
         for stretch, moved in zip(run.stretches, change.stretches, strict=True):
             weights = moved.log_weight[:, None]

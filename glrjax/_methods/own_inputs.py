@@ -36,7 +36,7 @@ _CHOICE, _CENTRE = 76, 77  # The streams of a sample's extra noise that pick the
 
 _STALLED = Fault(
     "In some runs a comparison hardly moves with the newest input that it depends on, so it cannot "
-    "be conditioned on the others. Leave out `method=`.",
+    "be conditioned on the others. Tune the statistic again at this theta, or leave it untuned.",
     "retry",
 )
 

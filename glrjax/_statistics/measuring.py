@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._errors import ModelError, PerformanceWarning, warn
-from .._methods import GENERAL, YARDSTICK, Attempt, Automatic, Model, Wrt, candidates
+from .._methods import GENERAL, YARDSTICK, Attempt, Automatic, Model, Wrt, candidates, is_specialist
 from .arguments import contents
 from .computing import Request, lenient, own_failures, start
 from .identity import Identified
@@ -75,8 +75,8 @@ def choose(
     thorough: bool = False,
 ) -> Choice:
     """For a call with so many `runs`. If `thorough`, every candidate is tried."""
-    if not is_open(identified, request):
-        return Choice()
+    if not is_open(identified, request):  # A choice that was fixed elsewhere may not suit here.
+        return Choice((None, GENERAL) if is_specialist(identified.options.method) else (None,))
     names = listed(identified, request, caps, *arrays)
     order = max(wrt.count("theta") for wrt in request.orders)
     sizes = [np.size(leaf) for leaf in arrays[0]["theta"]]

@@ -63,6 +63,12 @@ class Editor:
     def emit(self, loops: Loops, fn: Callable[..., Any], *inputs: Var) -> Var:
         return emit(loops[-1].body if loops else self.graph.block, fn, *inputs)
 
+    def share(self, loops: Loops, var: Var) -> Var:
+        """A variable of the whole graph, as it is seen inside these loops."""
+        for loop in loops:
+            loop.shared.append((var, var := var.twin()))
+        return var
+
     def lift(self, var: Var, node: Node, loops: Loops) -> Var:
         """A variable beside `node` over all steps of its loops, and zero where it is not taken."""
         for depth, holder in reversed(list(enumerate((*loops, node)))):

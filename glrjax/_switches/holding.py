@@ -56,7 +56,10 @@ class HeldRun(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Held:
-    """A function of (params, point, discrete draws, slope), where `slope` is shaped like the point.
+    """A function of (params, point, discrete draws, slope, tick).
+
+    `slope` is shaped like the point. `tick` is any scalar that moves with the parameters. It marks
+    the derivative in which they are held, so that a further one is an ordinary derivative.
 
     Attributes:
         places: The positions, in program order, of the operations whose results stand still.
@@ -84,7 +87,7 @@ class _Entry(NamedTuple):
 
 def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
     """None unless this holds every jump and, for a derivative of second `order`, every kink."""
-    graph, slope = editor.graph, editor.draws[0].twin()
+    graph, slope, tick = editor.graph, editor.draws[0].twin(), Var((), editor.draws[0].dtype)
     decisions, discrete = find_decisions(editor, counts_only=False)
     scored = {node for decision in decisions for node in decision.nodes}
     signals = [s for s in find_signals(editor, "plain", scored) if s.jumps or order > 1]
@@ -98,7 +101,7 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
         and _keeps_range(draw, node, position)
     }
     operands = {node: list(node.inputs) for node in entries}
-    still = {node: _stop(editor, entry) for node, entry in entries.items()}
+    still = {node: _stop(editor, entry, tick) for node, entry in entries.items()}
     # The signals are found again, since a comparison may itself be held.
     signals = [s for s in find_signals(editor, "plain", scored) if s.jumps or order > 1]
     moving, unsafe = _moving(editor, parameters, set(still.values()))
@@ -109,12 +112,11 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
         return None
     if len(np.unique(inputs)) < len(inputs) or (decisions and order > 1):
         return None
-    run = _outputs(
-        editor, [(entry, operands[node]) for node, entry in entries.items()], decisions, order
-    )
+    used = [(entry, [*operands[node], tick]) for node, entry in entries.items()]
+    run = _outputs(editor, used, decisions, order)
     variables, structure = jax.tree.flatten(run)
     places = [k for k, (node, _) in enumerate(editor.nodes) if node in entries]
-    whole = pruned(Graph([*graph.inputs, slope], graph.block, variables))
+    whole = pruned(Graph([*graph.inputs, slope, tick], graph.block, variables))
     recompute_steps(whole.block)
     return Held(whole, structure, places, bool(decisions))
 
@@ -128,19 +130,19 @@ def _keeps_range(draw: Draw, node: Node, position: int) -> bool:
 
 
 @jax.custom_jvp
-def _frozen(x: Array) -> Array:
-    """Like `stop_gradient`, but for the innermost derivative only."""
+def _frozen(x: Array, tick: Array) -> Array:
+    """Like `stop_gradient`, but only for the innermost derivative in which `tick` moves."""
     return x
 
 
 _frozen.defjvp(lambda xs, _: (xs[0], zero_from_primal(xs[0], True)), symbolic_zeros=True)
 
 
-def _stop(editor: Editor, entry: _Entry) -> Var:
+def _stop(editor: Editor, entry: _Entry, tick: Var) -> Var:
     """Take the derivative off the entry's other operand."""
-    node, nodes = entry.node, []
-    block: Block = entry.draw.loops[-1].body if entry.draw.loops else editor.graph.block
-    still = emit(nodes, _frozen, node.inputs[entry.other])
+    node, nodes, loops = entry.node, [], entry.draw.loops
+    block: Block = loops[-1].body if loops else editor.graph.block
+    still = emit(nodes, _frozen, node.inputs[entry.other], editor.share(loops, tick))
     block[block.index(node) : block.index(node)] = nodes
     if node.inputs[entry.other] in editor.varying:
         editor.varying.add(still)
@@ -181,7 +183,9 @@ def _moving(editor: Editor, parameters: list[Var], still: set[Var]) -> tuple[set
         sources |= later
 
 
-def _weighted(entry: _Entry, is_weight: bool, covector: Any, a: Any, b: Any, *flags: Any) -> Any:
+def _weighted(
+    entry: _Entry, is_weight: bool, covector: Any, a: Any, b: Any, tick: Any, *flags: Any
+) -> Any:
     """A number whose derivative is the entry's weight, or the product of its move with a slope."""
     position, other = entry.position, entry.other
     apply = entry.node.apply if entry.node.outputs[0].is_float else lambda a, b: [a - b]
@@ -196,7 +200,7 @@ def _weighted(entry: _Entry, is_weight: bool, covector: Any, a: Any, b: Any, *fl
     factor = covector * move + divergence if is_weight else covector * move
     for flag in flags:
         factor = jnp.where(flag, factor, 0)
-    return jnp.sum(_frozen(factor) * moved).astype(float)
+    return jnp.sum(_frozen(factor, tick) * moved).astype(float)
 
 
 def _outputs(
@@ -205,8 +209,9 @@ def _outputs(
     """The variables of a `HeldRun`."""
     logs: dict[Scan | None, list[Var]] = defaultdict(list)
     carried, impossible = [], []
-    for entry, operands in entries:
+    for entry, (*operands, tick) in entries:
         node, loops = entry.node, entry.draw.loops
+        operands.append(editor.share(loops, tick))
         # A draw that the run does not use needs no weight.
         later = Flow(loops[-1].body if loops else editor.graph.block).after(node.outputs)
         used = gate(editor, loops, node.outputs[0], later) if order == 1 else None

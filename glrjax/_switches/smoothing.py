@@ -182,14 +182,12 @@ def _cast_before(graph: Graph, loop: Any, var: Var) -> Var:
 
 def _ramp(editor: Editor, node: Node, loops: Loops, width: Var) -> Var:
     """Make the comparison a ramp, and return the size of its gap in each step of its loops."""
-    for loop in loops:
-        loop.shared.append((width, width := width.twin()))
 
     def gap(a: Any, b: Any) -> Any:
         return jnp.mean(jnp.where(jnp.isfinite(a - b), jnp.abs(a - b), 0))
 
     size, sign = editor.emit(loops, gap, *node.inputs), 0.5 if node.op[0] == "g" else -0.5
-    node.inputs = [*node.inputs, width]
+    node.inputs = [*node.inputs, editor.share(loops, width)]
     node.apply = lambda a, b, width: [jnp.clip(0.5 + _float(a - b) * (sign / width), 0, 1)]
     for loop in reversed(loops):
         size = loop.stack(size)

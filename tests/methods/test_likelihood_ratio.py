@@ -105,10 +105,10 @@ def test_an_event_calendar_with_a_discrete_draw():
 @pytest.mark.slow
 def test_the_twin_takes_most_of_the_noise_out_of_a_long_sum():
     def late(scale, key):
-        return jnp.mean(scale * random.exponential(key, (500,)) > 1)
+        return jnp.mean(scale * jnp.exp(random.normal(key, (500,))) > 1)
 
     plain, smoothed = (held(late, flag).estimate_grad(1.0, KEY) for flag in (False, True))
-    assert_close(smoothed, np.exp(-1), plain.stderr / 3)
+    assert_close(smoothed, PDF(0), plain.stderr / 3)
 
 
 def used_twice(t, key):

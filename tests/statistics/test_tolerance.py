@@ -26,7 +26,7 @@ def test_it_stops_at_the_tolerance_with_all_its_runs_and_compiles_once(caplog):
     assert "Compiling" not in caplog.text
     assert_close(found, 3 / 8, 0.005 * 0.38 / 1.96)
     assert 2**17 < found.n_samples <= 2**20
-    assert found.value == pytest.approx(stat(n_samples=found.n_samples)(0.0, KEY), rel=1e-6)
+    assert found.value == pytest.approx(float(stat(n_samples=found.n_samples)(0.0, KEY)), rel=1e-6)
 
 
 @pytest.mark.parametrize("limit", [{"max_samples": 3000}, {"max_seconds": 0}])
