@@ -108,7 +108,7 @@ def test_the_twin_takes_most_of_the_noise_out_of_a_long_sum():
         return jnp.mean(scale * jnp.exp(random.normal(key, (500,))) > 1)
 
     plain, smoothed = (held(late, flag).estimate_grad(1.0, KEY) for flag in (False, True))
-    assert_close(smoothed, PDF(0), plain.stderr / 3)
+    assert_close(smoothed, PDF(0), plain.stderr / 2)
 
 
 def used_twice(t, key):

@@ -78,12 +78,14 @@ def test_trials_end_once_a_candidate_is_good_enough(variances, tried, ranking):
 
 
 @pytest.mark.slow
-def test_it_says_once_when_a_bump_would_be_far_sooner():
+def test_it_says_once_when_a_bump_would_be_far_sooner(monkeypatch):
+    monkeypatch.setattr(measuring, "_VERY_LONG", 0)
+
     def score_only(chance, key):
         """Nearby paths stay together, but each flip's score multiplies the noise of the end."""
         flips, end = random.split(key)
-        count = random.bernoulli(flips, chance, (20_000,)).sum()
-        return jnp.tanh((count - 10_000) / 1000 + 3 * jnp.sin(9 * random.normal(end)))
+        count = random.bernoulli(flips, chance, (1000,)).sum()
+        return jnp.tanh((count - 500) / 100 + 3 * jnp.sin(9 * random.normal(end)))
 
     stat = glr.expectation(score_only, n_samples=2**14)
     with pytest.warns(glr.PerformanceWarning, match=r"times sooner.*glr.FiniteDifference"):
