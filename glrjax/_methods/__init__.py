@@ -25,7 +25,7 @@ from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
 from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
 from .rare.margins import Observed, has_events, observe
-from .rare.mixture import CENTRES, across, weighted_sample
+from .rare.mixture import across, centres_for, weighted_sample
 from .rare.scales import fitted
 from .rare.search import RUNS as SEARCH_RUNS
 from .rare.search import Climb, Margin, centres_of, climb
@@ -64,7 +64,7 @@ __all__ = [
     "parted",
     "typical",
     "find_hidden_jumps",
-    "CENTRES",
+    "centres_for",
     "SEARCH_RUNS",
     "Climb",
     "Margin",

@@ -5,6 +5,7 @@ A constraint's value divided by the norm of its gradient is about the distance t
 The multipliers are driven by these distances, so the units of f and of each c_i do not matter.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,8 @@ _PENALTY_RATE = 0.5  # The penalty follows the violations of the last two steps 
 
 # Mean squares of gradients are moving averages over about 1 / this many steps.
 MEAN_SQUARE_RATE = 0.02
+# The slope of a rare event's probability changes by orders of magnitude, and has little noise.
+_RARE_RATE = 0.5
 
 # The penalty lags by a step or two. An optimizer that minimizes the Lagrangian exactly at each
 # step would therefore oscillate, unless it removes less than the whole violation at once. With
@@ -71,9 +74,13 @@ class Multipliers(NamedTuple):
         penalty = objective / slopes / (_UNIT_DISTANCE * size * slopes)
         return _DAMPING * penalty
 
-    def updated(self, values: Array, squares: Array, size: Array, step: Array) -> "Multipliers":
+    def updated(
+        self, values: Array, squares: Array, size: Array, step: Array, rare: Sequence[bool]
+    ) -> "Multipliers":
         """After a step with these constraint values, squared gradient norms and size of theta."""
-        share = jnp.maximum(MEAN_SQUARE_RATE, 1 / (step + 1))
+        share = jnp.maximum(
+            jnp.where(jnp.array(rare), _RARE_RATE, MEAN_SQUARE_RATE), 1 / (step + 1)
+        )
         mean_squares = self.mean_squares + share * (squares - self.mean_squares)
         unit = _UNIT_DISTANCE * size * jnp.sqrt(mean_squares[1:])
         violations = values / jnp.maximum(unit, jnp.finfo(unit.dtype).tiny)

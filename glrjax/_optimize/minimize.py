@@ -1,5 +1,7 @@
 """Stochastic minimization of a statistic, under constraints."""
 
+import contextlib
+import dataclasses
 import sys
 import time
 import warnings
@@ -17,6 +19,7 @@ from .._average import Estimate, progress_bar
 from .._errors import ModelError
 from .._records import closed
 from .._statistics import Statistic, caps_raised, checked_key, count, partition, typed_key
+from .following import Following, next_search
 from .optimizers import adapted, default_optimizer
 from .sources import Function, fresh_estimate, source
 from .stepping import CHUNK, Problem, Progress, run_chunk
@@ -170,15 +173,18 @@ def _iterate(
     """The last state, and each step's values, gradient norms and theta."""
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     shown = interactive if progress is None else progress
-    records, size, replaying = [], 1, False
+    records, size, replaying, searched, search = [], 1, False, 0, 0
     with progress_bar(steps, shown=shown, delay=0 if progress else _BAR_DELAY) as bar:
         try:
             while (done := int(state.step)) < steps:
-                began = time.perf_counter()
+                if done == search:
+                    problem = _followed(problem, state.theta)
+                    searched, search = done, next_search(done)
+                began, length = time.perf_counter(), min(size, steps - done, search - done)
                 version = _version(problem)
                 try:
                     after, record = jax.device_get(
-                        run_chunk(problem, version, state, jnp.asarray(min(size, steps - done)))
+                        run_chunk(problem, version, state, jnp.asarray(length))
                     )
                 except (jax.errors.JaxRuntimeError, ValueError) as error:
                     # JAX wraps an error that is raised in compiled code, so go over the chunk again
@@ -193,6 +199,8 @@ def _iterate(
                     raise (error if stopped is None else stopped) from None
                 record = jax.tree.map(lambda rows, n=after.step - done: rows[:n], record)
                 state, records = after, [*records, record]
+                if state.stuck and searched < state.step:  # The centres may have been left behind.
+                    state, search = state._replace(stuck=np.False_), int(state.step)
                 if state.stuck:
                     raise _stopped(problem, state) or _failure(problem, state, _BAD_UPDATE)
                 bar.update(int(state.step) - done)
@@ -203,6 +211,16 @@ def _iterate(
                 raise
     joined = jax.tree.map(lambda *rows: np.concatenate(rows), *records)
     return jax.tree.map(jnp.asarray, state), joined
+
+
+def _followed(problem: Problem, floats: PyTree) -> Problem:
+    """With the centres for importance sampling here. An error is left for the step to explain."""
+    theta = problem.rest(jax.tree.map(jnp.asarray, floats))
+    with contextlib.suppress(ModelError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        sources = [s.at(theta) if isinstance(s, Following) else s for s in problem.sources]
+        problem = dataclasses.replace(problem, sources=sources)
+    return problem
 
 
 def _version(problem: Problem) -> Hashable:

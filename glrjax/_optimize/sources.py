@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._average import Estimate
 from .._statistics import DEFAULT_SAMPLES, CVaR, Quantile, Statistic, find_caps
+from .following import Following
 from .tracking import CVaRTracker, QuantileTracker, TrackerState
 from .trees import Scalar, dot
 
@@ -119,7 +120,9 @@ def _scalar(fn: Function, floats: PyTree, rest: Callable, key: PRNGKeyArray) -> 
 def source(name: str, fn: Function) -> Source:
     if not callable(fn):
         raise TypeError(f"{name} must be a Statistic or a function of (theta, key), but is {fn!r}.")
-    return _Tracked(_TRACKERS[type(fn)](fn)) if type(fn) in _TRACKERS else _Direct(fn)
+    return (
+        _Tracked(_TRACKERS[type(fn)](fn)) if type(fn) in _TRACKERS else Following(_Direct(fn), fn)
+    )
 
 
 def fresh_estimate(fn: Function, theta: PyTree, key: PRNGKeyArray) -> Estimate:

@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .constraints import Checkpoint, Multipliers
+from .following import Following
 from .optimizers import holds, theta_size, with_last_gradient
 from .sources import Source
 from .trees import Scalar, squared_norm, weighted_sum
@@ -74,7 +75,8 @@ class Problem(eqx.Module):
         squares = jnp.stack([squared_norm(g) for g in grads])
         weights = now.multipliers.weights()
         total = weighted_sum(weights, grads)
-        multipliers = now.multipliers.updated(values[1:], squares, size, now.step)
+        rare = [isinstance(s, Following) and s.is_rare for s in self.sources]
+        multipliers = now.multipliers.updated(values[1:], squares, size, now.step, rare)
 
         def values_at(floats: PyTree) -> Array:
             """The objective and the constraints at other parameters, on this step's draws."""

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._errors import Fault
-from .._methods import CENTRES, Automatic, Model, centres_of
+from .._methods import Automatic, Model, centres_for, centres_of
 from .arguments import is_typed, split
 from .binding import Binding
 from .computing import Call, lenient, own_failures
@@ -83,9 +83,10 @@ def _mixture(searches: list[Search], pilot: Pilot) -> Importance:
     doubtful = any(search.doubtful for search in failed)
     if not (searches := [search for search in searches if search.found.reached]):
         return Importance(None, bound, doubtful)
-    each = (CENTRES // 2 if pilot.elsewhere else CENTRES * 7 // 8) // len(searches)
+    count = centres_for(searches[0].found.z.shape[1])
+    each = (count // 2 if pilot.elsewhere else count * 7 // 8) // len(searches)
     centres = np.concatenate([centres_of(*s[:2], each, pilot.generator) for s in searches])
-    return Importance(np.pad(centres, ((0, CENTRES - len(centres)), (0, 0))), bound, doubtful)
+    return Importance(np.pad(centres, ((0, count - len(centres)), (0, 0))), bound, doubtful)
 
 
 def find_importance(

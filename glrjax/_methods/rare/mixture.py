@@ -18,12 +18,14 @@ from ..._inputs import normal_tails, smooth
 from ..._samplers import scramble
 from ..model import Sample
 
-_PICK_BITS = 7
-CENTRES = 2**_PICK_BITS
-
 Centres = Float[Array, "centres dim"]
 
 _dot = functools.partial(jnp.dot, precision="highest")
+
+
+def centres_for(dim: int) -> int:
+    """A power of two. In a few dimensions few centres cover an event, and in many they are dear."""
+    return 512 if 4 < dim <= 64 else 128
 
 
 def shifted(sample: Sample, centre: Float[Array, " dim"]) -> Sample:
@@ -48,8 +50,9 @@ def weighted_sample(centres: Centres, bits: UInt32[Array, " dim"]) -> tuple[Samp
     The leading bits of the first uniform pick the centre, so that evenly spread points give every
     centre its exact share. The other bits move up, and stand for that uniform.
     """
-    rest = (bits[:1] << _PICK_BITS) | (scramble(bits[:1]) >> (32 - _PICK_BITS))
-    centre = centres[(bits[0] >> (32 - _PICK_BITS)).astype(int)]
+    pick = len(centres).bit_length() - 1
+    rest = (bits[:1] << pick) | (scramble(bits[:1]) >> (32 - pick))
+    centre = centres[(bits[0] >> (32 - pick)).astype(int)]
     sample = shifted(Sample.of(jnp.where(jnp.arange(len(bits)) == 0, rest, bits)), centre)
     return sample, weight(log_ratios(centres, sample.z))
 
