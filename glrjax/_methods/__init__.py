@@ -14,16 +14,18 @@ from .base import (
     typical,
 )
 from .baselines import FiniteDifference, Pathwise
+from .by_part import short_pilot
+from .choice import GENERAL, YARDSTICK, Automatic, candidates
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
-from .crossings.hidden_jumps import closest_at, find_hidden_jumps
+from .crossings.hidden_jumps import AT_A_JUMP, closest_at, find_hidden_jumps
 from .crossings.spacing import misplacement, parted
 from .glr.glr import GLR
 from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
-from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL, Automatic
+from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL
 from .rare.margins import Observed, has_events, observe
 from .rare.mixture import across, centres_for, weighted_sample
 from .rare.scales import fitted
@@ -32,7 +34,11 @@ from .rare.search import Climb, Margin, centres_of, climb
 from .tails import tail_index
 
 __all__ = [
+    "AT_A_JUMP",
+    "GENERAL",
     "GLR",
+    "YARDSTICK",
+    "candidates",
     "LEAK_COST",
     "LEAST_LEAK",
     "LEAST_LEAK_IF_NIL",
@@ -60,6 +66,7 @@ __all__ = [
     "flatten",
     "misplacement",
     "over",
+    "short_pilot",
     "tail_index",
     "parted",
     "typical",

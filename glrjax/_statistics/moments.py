@@ -37,6 +37,7 @@ from .._methods import (
     across,
     first,
     over,
+    short_pilot,
     typical,
     weighted_sample,
 )
@@ -64,6 +65,8 @@ class Settings(NamedTuple):
         diagnose: Whether to look for the source of a NaN, in place of estimating anything.
         traced: Whether this is under the user's `jit`, so that there is no second try.
         threaded: Whether the call is run in pieces, with its sums shared among threads.
+        choice: The default method's candidate to take.
+        measured: Whether its variance is wanted, even if the call asks for no error.
     """
 
     caps: tuple[int, ...] = ()
@@ -71,6 +74,8 @@ class Settings(NamedTuple):
     diagnose: bool = False
     traced: bool = False
     threaded: bool = False
+    choice: str | None = None
+    measured: bool = False
 
 
 def n_groups(options: Options, elements: int, parameters: int) -> int:
@@ -84,12 +89,20 @@ def n_groups(options: Options, elements: int, parameters: int) -> int:
     return 2 ** min(most.bit_length() - 1, (options.n_samples - 1).bit_length())
 
 
+def pilot_draws(key: PRNGKeyArray, dim: int, count: int, head: int = 0) -> Sample:
+    """The `head` runs are made apart, so that XLA can drop the others if no more are used."""
+
+    def runs(start: int, stop: int) -> Sample:
+        bits = MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, start, stop - start)
+        return jax.vmap(Sample.of, 1, axis_size=stop - start)(bits)
+
+    if not 0 < 8 * head <= count:
+        return runs(0, count)
+    return jax.tree.map(lambda *xs: jnp.concatenate(xs), runs(0, head), runs(head, count))
+
+
 def pilot_bits(key: PRNGKeyArray, dim: int, count: int) -> Array:
     return MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, 0, count).T
-
-
-def pilot_draws(key: PRNGKeyArray, dim: int, count: int) -> Sample:
-    return jax.vmap(Sample.of, axis_size=count)(pilot_bits(key, dim, count))
 
 
 class Moments:
@@ -124,11 +137,12 @@ class Moments:
         )
         # A thirty-second of the runs, within bounds, and fewer of a model with many inputs.
         size = max(min(options.n_samples // 32, 4096, max(2**18 // dim, 512), 2**23 // dim), 256)
-        self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1))
+        head = short_pilot(options.n_samples)
+        self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1), head)
         self.watched = False  # Whether the error bars are wanted, and so are to be tested.
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
-        self._findings: dict[Model, tuple[Faults, Spacing]] = {}
+        self._findings: dict[tuple[Model, bool], tuple[Faults, Spacing]] = {}
 
     def flag(self, fault: Fault, count: Array) -> None:
         self.faults = merge(self.faults, {fault: count})
@@ -160,7 +174,7 @@ class Moments:
             or not (label in settings.skipped or (settings.traced and attempt.optional))
         ]
         self.taken.append((model, wrt, grid or {}, left[0][0]))
-        audit = self._audit(model, wrt, grid or {})
+        audit = self._audit(model, wrt, grid or {}, any(each.finds_jumps for each, _ in left))
 
         def run(index: int) -> tuple[Noisy, Faults]:
             attempt, label = left[index]
@@ -177,14 +191,15 @@ class Moments:
         self.faults = merge(self.faults, faults, self._final(audit.faults(mean)) if audit else {})
         return mean
 
-    def _audit(self, model: Model, wrt: Wrt, grid: Grid) -> Audit | None:
+    def _audit(self, model: Model, wrt: Wrt, grid: Grid, search: bool) -> Audit | None:
         if not wrt or self.settings.diagnose:
             return None
         method = self.options.method
-        if model not in self._findings:
+        if (model, search) not in self._findings:
             middle = {name: values[len(values) // 2] for name, values in grid.items()}
-            self._findings[model] = examine(model, method, model.params | middle, self.pilot)
-        return Audit(model, method, wrt, self._findings[model])
+            params = model.params | middle
+            self._findings[model, search] = examine(model, method, params, self.pilot, search)
+        return Audit(model, method, wrt, self._findings[model, search])
 
     def _run(
         self,

@@ -22,8 +22,8 @@ from .._methods import (
     observe,
 )
 
-# An event is rare below this probability, at which 2^16 plain runs have an error of 9%.
-RARE = 2e-3
+# An event is rare below this probability, at which 2^16 plain runs have an error of 5%.
+RARE = 5e-3
 _LEAST_PROBABILITY = 1e-16  # Tables of quantiles end soon after.
 _MOST_SEARCHES = 4
 _MOST_INPUTS = 2**13  # Beyond this the search, and the weights, would cost too much.
