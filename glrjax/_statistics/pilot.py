@@ -26,6 +26,7 @@ from .._methods import (
 RARE = 5e-3
 _LEAST_PROBABILITY = 1e-16  # Tables of quantiles end soon after.
 _MOST_SEARCHES = 4
+_BATCH = 256  # Runs that are enough to clear most models.
 _MOST_INPUTS = 2**13  # Beyond this the search, and the weights, would cost too much.
 
 # An event matters if it adds this share to the variance of the runs without it.
@@ -79,7 +80,7 @@ class Programs:
         run = self._observe(arrays, at, scales)
 
         def margin(z: Array) -> tuple[Array, Any]:
-            seen = run(z, np.int32(-1))
+            seen = run(z, np.int32([-1, -1]))
             return jnp.append(seen.margins, seen.result[-1] * jnp.array([1, -1]))[
                 event
             ], seen.powers
@@ -110,10 +111,13 @@ class Pilot:
         self._programs, self._arrays, self.elsewhere = programs, arrays, False
         self.generator = np.random.default_rng(1)
 
-    def _events(self, z: np.ndarray, forced: Any = -1) -> tuple[np.ndarray, np.ndarray]:
-        forced = np.broadcast_to(forced, len(z)).astype(np.int32)
-        results, happened = self._programs("events", self._arrays, z.dtype.type(0), z, forced)
-        return results.astype(float), happened
+    def _events(self, z: np.ndarray, event: Any = -1, place: Any = -1) -> list[np.ndarray]:
+        """The results of these runs, and which events happen in them."""
+        forced = np.stack(np.broadcast_arrays(event, place, z[:, 0])[:2], axis=1).astype(np.int32)
+        batches = zip(*(np.split(x, len(z) // _BATCH) for x in (z, forced)), strict=True)
+        found = [self._programs("events", self._arrays, z.dtype.type(0), *b) for b in batches]
+        results, happened = map(np.concatenate, zip(*found, strict=True))
+        return [results.astype(float), happened]
 
     def _climb(self, event: int, least: float, at: float = 0.0, goal: float = 0.0) -> Search:
         """The two events after the last are the model's last result, and its negative."""
@@ -129,35 +133,41 @@ class Pilot:
 
     def of_mean(self) -> list[Search]:
         """For the events that the runs seldom show, and that would change the result much."""
-        z = self._programs.z
-        results, happened = self._events(z)
-        rare = np.flatnonzero(happened.mean(axis=0) <= RARE)[::-1][: SEARCH_RUNS // 4]
+        z, searches = self._programs.z, []
+        results, happened = self._events(z[:_BATCH])
+        rare = np.flatnonzero(happened.sum(axis=0) <= RARE * len(z))[::-1][: _BATCH // 2]
         if not len(rare):
             return []
-        forced = np.resize(rare, len(z))
-        changes = _squares(self._events(z, forced)[0] - results)
-        searches = []
+        # What an event changes in one element and step or, if nothing else varies, in all.
+        forced, varies = np.resize(rare, _BATCH), _variance(results).any()
+        places = self.generator.integers(2**30, size=_BATCH) if varies else -1
+        changes = _squares(self._events(z[:_BATCH], forced, places)[0] - results)
+        everything = functools.cache(lambda: self._events(z))
         for event in rare:
-            others = np.ma.masked_invalid(results[~happened[:, event]])
-            variance = _SHARE * (others - others[:1]).var(axis=0).filled(0)
+            variance = _SHARE * _variance(results[~happened[:, event]])
             least = _least_that_matters(variance, changes[forced == event].mean(axis=0))
-            if least >= RARE or len(searches) == _MOST_SEARCHES:
+            if least >= RARE or everything()[1][:, event].mean() > RARE:
                 continue
             margin, found, _ = self._climb(event, least)
             if found.reached:  # Now its effect can be measured where it happens.
-                change = self._events(found.z)[0] - self._events(found.z, event ^ 1)[0]
+                inside = found.z[:: len(z) // _BATCH]
+                change = self._events(inside)[0] - self._events(inside, event ^ 1)[0]
                 least = _least_that_matters(variance, _squares(change).mean(axis=0))
             if least < found.probability < RARE or not (found.reached or variance.any()):
                 searches.append(Search(margin, found, found.probability > max(least, 1e-6)))
-                usual = results[~happened[:, rare].any(axis=1)]
-                self.elsewhere |= bool(np.any(usual != 0) and np.any(np.diff(usual, axis=0)))
+                self.elsewhere |= bool(variance.any())
+            if len(searches) == _MOST_SEARCHES:
+                break
         return searches
 
     def of_points(self, points: np.ndarray) -> list[Search]:
         """For a model whose results are `y <= at` and y: the points that y seldom gets beyond."""
-        results, happened = self._events(self._programs.z)
-        below = np.mean(results[:, -1:] <= points[None], axis=0)
-        chosen = self._some(points, np.minimum(below, 1 - below) <= RARE)
+        for z in (self._programs.z[:_BATCH], self._programs.z):
+            results, happened = self._events(z)
+            below = np.mean(results[:, -1:] <= points[None], axis=0)
+            beyond = len(z) * np.minimum(below, 1 - below)
+            if not len(chosen := self._some(points, beyond <= RARE * SEARCH_RUNS)):
+                return []
         last = happened.shape[1] - 2
         searches = [
             self._climb(last + (below[k] > 0.5), _LEAST_PROBABILITY, points[k]) for k in chosen
@@ -176,6 +186,12 @@ class Pilot:
         order, self.elsewhere = order[rare[order]], not rare.all()
         count = min(len(order), _MOST_SEARCHES) if rare.mean() >= 0.5 else 0
         return order[np.linspace(0, len(order) - 1, count).round().astype(int)]
+
+
+def _variance(results: np.ndarray) -> np.ndarray:
+    """Exactly zero for equal results."""
+    finite = results[np.isfinite(results).all(axis=1)]
+    return np.var(finite - finite[0], axis=0) if len(finite) else np.zeros(results.shape[1])
 
 
 def _squares(changes: np.ndarray) -> np.ndarray:

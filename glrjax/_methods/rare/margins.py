@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
@@ -58,9 +59,13 @@ class _Notes(NamedTuple):
 
 
 def observe(
-    model: Model, params: Params, z: Array, forced: Int[Array, ""], scales: Scales | None
+    model: Model, params: Params, z: Array, forced: Int[Array, "2"], scales: Scales | None
 ) -> Observed:
-    """The run at the normal scores z, in which the event `forced`, unless it is -1, is made so."""
+    """The run at the normal scores z.
+
+    Unless it is -1, event `forced[0]` is made to happen: in the element and the steps that
+    `forced[1]` is equal to, modulo their numbers, or in all if that is -1.
+    """
     graph, draws = model.program.graph, model.draws(params)
     leaves = [*jax.tree.leaves(params), z[: draws.size]]
     run = _Run(graph.block, graph.inputs[len(leaves) - 1 :], forced, scales)
@@ -108,7 +113,7 @@ class _Run:
     """Executes blocks. `soft` holds the margins of Booleans, and floating copies of integers."""
 
     def __init__(self, block: Block, draws: list[Var], forced: Array, scales: Scales | None):
-        self._random, self._forced, self._scales = Flow(block).after(draws), forced, scales
+        self._random, self._forced, self._scales = Flow(block).after(draws), tuple(forced), scales
         self._producers = {var: node for node, _ in walk(block) for var in node.outputs}
         self._switches: dict[Hashable, int] = {}
         self._comparisons: dict[Hashable, int] = {}
@@ -154,7 +159,10 @@ class _Run:
                 values[var] = value
                 soft.update({} if copy is None else {var: copy})
 
-        def step(carried: list, rows: list) -> tuple[list, tuple]:
+        def step(carried: list, item: tuple) -> tuple[list, tuple]:
+            index, rows = item
+            chosen = (place < 0) | (place % loop.length == index)
+            self._forced = jnp.where(chosen, event, -1), jnp.where(place < 0, -1, place // loop.length)
             local, copies, seen = Values(), {}, _Notes({}, {}, {})
             shared = [both(values, softly, outer, inner) for outer, inner in loop.shared]
             inner = [var for _, var in loop.shared + loop.sliced]
@@ -163,13 +171,14 @@ class _Run:
             stacked = [get(var, outer) for outer, var in loop.stacked]
             return [get(c.leaving, c.entering) for c in loop.carries], (stacked, seen)
 
+        event, place = self._forced
         last, (stacked, seen) = jax.lax.scan(
             step,
             [both(values, softly, c.first, c.entering) for c in loop.carries],
-            [both(values, softly, outer, inner) for outer, inner in loop.sliced],
-            length=loop.length,
+            (jnp.arange(loop.length), [both(values, softly, *pair) for pair in loop.sliced]),
             reverse=loop.reverse,
         )
+        self._forced = event, place
         put(values, soft, loop.outputs, last + stacked)
         taken = _all(values, loop.guards)
         notes.happened.update({k: taken & x.any(axis=0) for k, x in seen.happened.items()})
@@ -187,7 +196,9 @@ class _Run:
         if self._scales is not None:
             own = _signed(truth, margin())
             notes.margins[k] = jnp.stack([jnp.max(jnp.where(taken, x, -_FAR)) for x in (own, -own)])
-        return jnp.where(self._forced // 2 == k, self._forced % 2 == 0, truth)
+        (event, place), size = self._forced, max(jnp.size(truth), 1)
+        here = (place < 0) | (place % size == np.arange(jnp.size(truth)).reshape(jnp.shape(truth)))
+        return jnp.where(here & (event // 2 == k), event % 2 == 0, truth)
 
     def count(
         self, key: Hashable, notes: _Notes, count: Any, usual: Any, log: Any, z: Any, taken: Any
