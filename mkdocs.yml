@@ -34,6 +34,7 @@ nav:
   - Guide:
       - models.md
       - methods.md
+      - rare.md
       - optimization.md
       - limitations.md
   - Reference:

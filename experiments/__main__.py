@@ -1,4 +1,4 @@
-"""Reruns the numerical results of the five papers: `python -m experiments [name ...]`."""
+"""Reruns the papers' results and the study of rare events: `python -m experiments [name ...]`."""
 
 import argparse
 import importlib
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import jax
 
 NAMES = ("linear", "credit", "network", "queueing", "barrier", "weibull", "conditional", "leibniz")
+NAMES += ("rare",)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -6,6 +6,7 @@ jump is seldom crossed, or if the tail has no variance. They are taken for one n
 a fixed combination of its results.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -37,7 +38,9 @@ def power_sums(x: Float[Array, "rows columns"], live: Bool[Array, "rows columns"
     """For each column, the sum of d, and those of d^2 and d^4 in each of the units."""
     d = jnp.where(live, jnp.abs(x - jnp.where(live, x, 0).sum() / jnp.maximum(live.sum(), 1)), 0)
     size = jnp.max(d)
-    d, sizes = d / jnp.where(size > 0, size, 1), size / _UNITS.astype(x.dtype)
+    # Without the barrier XLA would take the powers before it divides by the units.
+    sizes = jax.lax.optimization_barrier(size / _UNITS.astype(x.dtype))
+    d = d / jnp.where(size > 0, size, 1)
     first, second, fourth = (jnp.sum(d**k, axis=0)[:, None] for k in (1, 2, 4))
     return jnp.concatenate([first * size, second * sizes[None] ** 2, fourth * sizes[None] ** 4], 1)
 

@@ -26,7 +26,7 @@ from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
 from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL
-from .rare.margins import Observed, has_events, observe
+from .rare.events import Observed, has_events, observe
 from .rare.mixture import across, centres_for, weighted_sample
 from .rare.scales import fitted
 from .rare.search import RUNS as SEARCH_RUNS

@@ -62,14 +62,24 @@ class _Finder:
     def __call__(self, stat: Quantity, variables: dict, constants: list) -> Importance:
         if not self._programs.has_events:
             return Importance()
-        arrays = variables, split((stat.fn, stat.inputs))[1], constants[1:-1]
+        arrays = (
+            variables,
+            _points(stat, variables),
+            split((stat.fn, stat.inputs))[1],
+            constants[1:-1],
+        )
         values, (seen, answer) = contents(arrays), self._last
         if values != seen:
             pilot = Pilot(self._programs, (variables, constants))
-            points = np.ravel(np.asarray(variables.get("at", ()), float))
-            answer = _mixture(stat._searches(pilot, points), pilot)
+            answer = _mixture(stat._searches(pilot, _points(stat, variables)), pilot)
             self._last = values, answer
         return answer
+
+
+def _points(stat: Any, variables: dict) -> np.ndarray:
+    """The call's `at` or `level`, which a mapped statistic leaves with its inner one."""
+    point = variables.get("at", getattr(stat, "inner", stat).point)
+    return np.ravel(np.asarray(() if point is None else point, float))
 
 
 def _mixture(searches: list[Search], pilot: Pilot) -> Importance:
@@ -95,7 +105,7 @@ def find_importance(
     stat = identified.call.statistic.filled(constants[0])
     wanted = stat.importance is None and isinstance(stat.options.method, Automatic)
     wanted = wanted and (small or stat.options.n_samples >= _LEAST_SAMPLES)
-    if not wanted or identified.closes_over or not stat._may_be_rare(variables.get("at")):
+    if not wanted or identified.closes_over or not stat._may_be_rare(_points(stat, variables)):
         return Importance()
     with lenient(), own_failures():
         make = functools.partial(_Finder, identified.call, caps, (variables, constants))

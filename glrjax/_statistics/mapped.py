@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._average import Noisy, lift
 from .._errors import Fault, ModelError
 from .._graph import Flow, Node, pruned
-from .._methods import Wrt, flatten
+from .._methods import Model, Wrt, flatten
 from .._switches import Program
 from .binding import Binding, Function
 from .moments import Moments
+from .pilot import Pilot, Search
 from .quantity import Quantity
 
 _NOT_FINITE = Fault(
@@ -71,6 +72,15 @@ class Mapped(Quantity):
     def _shapes(self, binding: Binding) -> PyTree:
         shapes = self.unmapped._shapes(binding)
         return binding.shapes("f", lambda params, x: self.f(self._on_grid(shapes)))
+
+    def _may_be_rare(self, point: Any) -> bool:
+        return self.inner._may_be_rare(point)
+
+    def _watched(self, binding: Binding) -> Model:
+        return self.unmapped._watched(binding)
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        return self.inner._searches(pilot, points)
 
     def _from_runs(self, results: PyTree) -> Noisy | None:
         inner = self.unmapped

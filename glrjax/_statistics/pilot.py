@@ -125,10 +125,17 @@ class Pilot:
         common, index = (self._arrays, z.dtype.type(at)), np.int32(event)
         powers = programs("margins", *common, z, programs.unit_scales(*common), index)[1]
         scales = jax.tree.map(fitted, powers)
-        margin = Margin(
-            lambda z: np.nan_to_num(programs("margins", *common, z, scales, index)[0], nan=-1e30),
-            lambda z: programs("slopes", *common, z, scales, index),
-        )
+
+        def value(z: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(programs("margins", *common, z, scales, index)[0], nan=-1e30)
+
+        def slope(z: np.ndarray) -> np.ndarray:
+            try:
+                return programs("slopes", *common, z, scales, index)
+            except (ValueError, NotImplementedError):  # JAX has no reverse derivative of the model.
+                return np.zeros_like(z)
+
+        margin = Margin(value, slope)
         return Search(margin, climb(margin, z, goal, least, self.generator))
 
     def of_mean(self) -> list[Search]:

@@ -67,4 +67,8 @@ def _span(moments: Moments, model: Model, mean: Noisy) -> Array:
     if model.level is not None:
         return ((mean.value > 0) & (mean.value < 1)).astype(float)
     values = over(first(moments.pilot, 256), functools.partial(model.run, model.params))
-    return jnp.ptp(values, axis=0)[None]
+    # If these runs all agree, but not with the mean, they have missed a jump of about this size.
+    missed = jnp.abs(mean.value - values[:1])
+    missed = jnp.where(missed > 1e-5 * jnp.abs(mean.value), len(values) * missed, 0)
+    span = jnp.ptp(values, axis=0)[None]
+    return jnp.where(span > 0, span, missed)

@@ -66,7 +66,11 @@ def density_of_a_product():
 @pytest.mark.parametrize(
     ("sim", "theta", "truth"),
     [
-        (lambda t, key: jnp.prod(1 + 0.15 * random.normal(key, (2,))) < t, 0.1, density_of_a_product()),
+        (
+            lambda t, key: jnp.prod(1 + 0.15 * random.normal(key, (2,))) < t,
+            0.1,
+            density_of_a_product(),
+        ),
         (lambda t, key: random.poisson(key, t) > 8, 3.0, poisson.pmf(8, 3)),
         (lambda t, key: t * random.lognormal(key), 1.0, np.exp(0.5)),
     ],

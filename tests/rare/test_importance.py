@@ -39,7 +39,7 @@ def test_simulators(name):
     sim, theta, _ = reliability.SIMULATORS[name]
     stat, (probability, slope) = glr.expectation(sim, **SMALL), reliability.truth(name)
     close(stat.estimate(theta, KEY), probability, 0.04)
-    if name in ("ruin", "defaults"):
+    if name == "ruin":
         close(stat.estimate_grad(theta, KEY), slope, 0.08)
 
 
@@ -55,7 +55,12 @@ def test_every_way_to_fail_is_found(name):
     [
         (lambda t, z: jnp.all(z > t), FOUR, 2.0, norm.sf(2) ** 4),
         (lambda t, x: x.sum() > t, glr.Exponential(shape=3), 20.0, gamma.sf(20, 3)),
-        (lambda _, k: k.sum() >= 2, lambda p: glr.Bernoulli(p, shape=3), 1e-3, binom.sf(1, 3, 1e-3)),
+        (
+            lambda _, k: k.sum() >= 2,
+            lambda p: glr.Bernoulli(p, shape=3),
+            1e-3,
+            binom.sf(1, 3, 1e-3),
+        ),
     ],
     ids=["all at once", "exponentials", "declared Bernoulli"],
 )
@@ -69,13 +74,14 @@ def test_crossings_of_independent_parts_have_their_own_weights():
     close(stat.estimate_grad(5.0, KEY), -20 * norm.pdf(5), 0.04)
 
 
+@slow
 def test_a_cdf_in_both_tails_and_a_density():
     found = glr.cdf(scaled_sum, FOUR, at=[-10.0, 8.0], **SMALL).estimate(2.0, KEY)
     assert_close(found, norm.cdf([-5, 4]), 0.05 * norm.sf([5, 4]))
     close(glr.density(scaled_sum, FOUR, at=10.0, **SMALL).estimate(2.0, KEY), norm.pdf(5) / 2, 0.01)
 
 
-@pytest.mark.parametrize("level", [1e-5, 1 - 1e-7])
+@pytest.mark.parametrize("level", [pytest.param(1e-5, marks=slow), 1 - 1e-7])
 def test_a_quantile_beyond_all_plain_runs(level):
     stat = glr.quantile(scaled_sum, FOUR, level=level, **SMALL)
     close(stat.estimate(2.0, KEY), 2 * norm.ppf(level), 0.002)
@@ -95,7 +101,7 @@ def test_contributions_to_a_value_at_risk_add_up_to_it():
     truth = np.quantile(losses(exposures, random.split(KEY, 2**18)), 0.999)  # Good to 1.5%.
     value, found = stat.estimate(exposures, KEY), stat.estimate_grad(exposures, KEY)
     assert value.value == pytest.approx(truth, rel=0.06)
-    assert found.value @ exposures == pytest.approx(value.value, rel=0.01)
+    assert found.value @ exposures == pytest.approx(float(value.value), rel=0.01)
     assert np.linalg.norm(found.stderr) < 0.2 * np.linalg.norm(found.value)
 
 

@@ -166,7 +166,7 @@ def test_a_derivative_cannot_bypass_theta(value):
 def test_a_jump_that_no_sample_reached_is_not_an_exact_zero():
     stat = glr.expectation(lambda t, z: (z > t["far"]) + t["slope"] * z**2, glr.Normal(), **SMALL)
     with pytest.warns(RuntimeWarning, match="No sample crossed"):
-        found = glr.expectation(above, glr.Normal(), **SMALL).estimate_grad(7.0, KEY)
+        found = glr.expectation(above, glr.Normal(), **SMALL).estimate_grad(12.0, KEY)
     assert found.stderr == np.inf
     found = stat.estimate_grad({"far": 7.0, "slope": 1.0, "unused": 1.0}, KEY)
     assert found.stderr["far"] > 0 == found.stderr["unused"]
