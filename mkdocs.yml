@@ -35,6 +35,7 @@ nav:
       - models.md
       - methods.md
       - rare.md
+      - ratios.md
       - optimization.md
       - limitations.md
   - Reference:

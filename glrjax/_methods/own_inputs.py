@@ -21,15 +21,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._errors import NOT_FINITE, Fault, Faults
+from .._inputs import DRAW, UNIFORM_DRAW
 from .._switches import Params, Run, Solvable
 from .base import Attempt, Direction, Estimator, Wrt, first, over, typical
+from .bridge import coarse_first
 from .inverting import LEAST_SHARE, Roots, solve
 from .model import Model, Sample
+from .rare import mixture
 
 _MOST_OUTPUTS = 16  # Each takes a reverse pass.
 
 _PICKS = 4  # Comparisons in a run of the leak. Two simulations each cost less than its derivatives.
-_CHOICE = 66  # The stream of a sample's extra noise that picks them.
+_CHOICE, _CENTRE = 76, 77  # The streams of a sample's extra noise that pick them, and a centre.
 
 _STALLED = Fault(
     "In some runs a comparison hardly moves with the newest input that it depends on, so it cannot "
@@ -52,7 +55,11 @@ def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
     reason = "each moving jump can be solved for an input of its own"
     prepare = _Conditioned(model, name, solvable).prepare
     return Attempt(
-        "conditioning on each jump's own input", prepare, reason, optional=True, staged=True
+        "conditioning on each jump's own input",
+        prepare,
+        reason,
+        optional=solvable.doubtful,
+        staged=True,
     )
 
 
@@ -80,7 +87,13 @@ class _Conditioned:
         )[1:]
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
+        longest = max(self.solvable.routes, key=lambda route: len(route.rows))
+        # A path with a floor forgets its past, and has no coarse shape.
+        normal = not longest.rests and all(k.op not in (DRAW, UNIFORM_DRAW) for k in longest.links)
+
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
+            if normal and self.solvable.steps and self.model.centres is None:
+                sample = coarse_first(sample, np.asarray(longest.inputs), self.solvable.steps)
             (total, rates), (run, roots) = self._along(params, sample, directions[0])
             for jumps, rate in zip(run.jumps, rates, strict=True):
                 total += jnp.sum(_finite(jumps) * rate[None], axis=1)
@@ -93,7 +106,7 @@ class _Conditioned:
         return Estimator(term, {_STALLED: self._too_narrow(params, pilot)}, leak=leak)
 
     def _too_narrow(self, params: Params, pilot: Sample) -> Bool[Array, ""]:
-        """Whether some comparisons often differ between runs, but seldom hang on their own input."""
+        """Whether a comparison often differs between runs, but seldom hangs on its own input."""
 
         def observe(sample: Sample) -> list[tuple[Array, Array]]:
             run, roots = self._run(params, sample)
@@ -110,6 +123,11 @@ class _Conditioned:
     def _correction(
         self, params: Params, sample: Sample, directions: Sequence[Direction]
     ) -> tuple[Array, Faults]:
+        weight = 1.0
+        if (centres := self.model.centres) is not None:
+            pick = len(centres) * sample.uniforms((), _CENTRE, jnp.zeros(()))
+            sample = mixture.shifted(sample, centres[pick.astype(int)])
+            weight = mixture.weight(mixture.log_ratios(centres, sample.z))
         (_, speeds), (run, roots) = self._along(params, sample, typical(params, self.name, sample))
         roots = Roots(*map(jnp.concatenate, zip(*roots, strict=True)))
         jumps = _finite(jnp.concatenate(run.jumps, axis=1))
@@ -138,7 +156,7 @@ class _Conditioned:
         low, high = jnp.split(jax.lax.map(result, cases), 2)
         chosen = (picks[:, None] == rows[None]) & (chances > 0)[None]
         errors = jnp.where(chosen[:, None], (high - low)[..., None] - jumps[None], 0).mean(axis=0)
-        weights = errors * jnp.where(chances > 0, ends[-1] / chances, 0)[None]
+        weights = errors * jnp.where(chances > 0, weight * ends[-1] / chances, 0)[None]
         rates = jnp.concatenate(self._along(params, sample, directions[0])[0][1])
         return jnp.sum(weights * rates[None], axis=1), {}
 

@@ -27,8 +27,9 @@ from .transport import Holder
 # jumps moving, counting "on every date" as one, that costs less than the noise that it removes.
 FEW_ROOTS = 3
 
-# Below this many runs, the pilot that picks conditioning's direction would cost more than the runs.
-ENOUGH_TO_CONDITION = 1024
+# Below this many runs, conditioning does not repay its compiling, unless the call is made often.
+# Even then it needs as many as its pilot has, and enough to show when it must give way.
+ENOUGH_TO_CONDITION, ENOUGH_IF_TUNED = 1024, 256
 
 # Up to this many moving jumps, one field over all inputs has less noise than one for each step.
 FEW_JUMPS = 8
@@ -72,9 +73,10 @@ LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL = 6.0, 1 / 16, 1 / 128
 ONE_STAGE_WIDTHS, PATH_WIDTH = (1.0, 0.5, 0.25), 1.4
 
 
-def general(model: Model, wrt: Wrt) -> list[Attempt]:
+def general(model: Model, wrt: Wrt, *, tuned: bool = False) -> list[Attempt]:
+    """A `tuned` statistic is to be called often, so under `jit` both are worth compiling."""
     attempts = localized(model, wrt, width=None, baseline=True)
-    return [*_conditioning(model, wrt, attempts[0].staged), *attempts]
+    return [*_conditioning(model, wrt, attempts[0].staged, tuned), *attempts]
 
 
 def moves_a_jump(model: Model, wrt: Wrt) -> bool:
@@ -93,11 +95,11 @@ def has_few_jumps(model: Model, wrt: Wrt) -> bool:
     )
 
 
-def _conditioning(model: Model, wrt: Wrt, staged: bool) -> list[Attempt]:
+def _conditioning(model: Model, wrt: Wrt, staged: bool, tuned: bool = False) -> list[Attempt]:
     program = model.program
     if len(wrt) > 1 or model.layout.size < 2 or model.grid > SMALL_GRID:
         return []
-    if model.runs < ENOUGH_TO_CONDITION:
+    if model.runs < (ENOUGH_IF_TUNED if tuned else ENOUGH_TO_CONDITION):
         return []
     # Where stages will do, a path with kinks is not worth the try: a line meets it at all angles.
     if staged and not all(site.jumps for site in program.switches(form="spread").sites):
@@ -116,7 +118,7 @@ def _conditioning(model: Model, wrt: Wrt, staged: bool) -> list[Attempt]:
     # Switches that do not move are crossed too, and one may be crossed more than once.
     slots = int(np.clip(search.switches.size + 1, 3, 2 * FEW_ROOTS + 1))
     reason = "few jumps move, and the pilot found a direction that crosses them squarely"
-    return [search.attempt(slots)._replace(reason=reason, optional=True)]
+    return [search.attempt(slots)._replace(reason=reason, optional=not tuned)]
 
 
 def crossings(
@@ -136,10 +138,9 @@ def localized(model: Model, wrt: Wrt, *, width: float | None, baseline: bool) ->
     choice = _Choice(model, wrt, width, baseline)
     if len(wrt) > 1:
         return choice.higher_order()
-    # A draw that the other inputs all but decide is lost to the score, and must be a switch.
-    unscored = FirstOrder(model, wrt[0], scoring=False, leaks=True, baseline=baseline)
-    spare = Attempt("Crossings", unscored.prepare, "a draw is nearly certain", optional=True)
-    return choice.first_order() + [spare] * model.program.discrete(scoring=True)[1]
+    attempts = choice.first_order()
+    carried = model.program.discrete(scoring=True)[1]
+    return [*attempts, choice.spare] if carried and len(attempts) == 1 else attempts
 
 
 def _moving_jumps(switches: Switches, names: Wrt) -> int:
@@ -188,6 +189,12 @@ class _Choice:
     def _no_field(self, reason: str) -> Attempt:
         return crossings(self.model, self.wrt, scoring=True, reason=reason, baseline=self.baseline)
 
+    @property
+    def spare(self) -> Attempt:
+        """For a decision whose own noise has too little say to be scored or moved."""
+        plain = FirstOrder(self.model, self.wrt[0], False, leaks=True, baseline=self.baseline)
+        return Attempt("Crossings", plain.prepare, "a decision is nearly certain", optional=True)
+
     def first_order(self) -> list[Attempt]:
         """The first that applies of: no field, a field for a large grid, stages, one stage."""
         model, program = self.model, self.model.program
@@ -202,8 +209,8 @@ class _Choice:
         few = _moving_jumps(spread, self.wrt) <= FEW_JUMPS
         if model.grid > SMALL_GRID and not discrete.any():
             return self._on_a_grid(spread, dense, one_stage if cheap else None)
-        if not (cheap and few) and (attempt := self._along_a_path(spread)):
-            return [attempt._replace(staged=attempt.staged and not few)]
+        if not (cheap and few) and (attempts := self._along_a_path(spread)):
+            return [attempt._replace(staged=attempt.staged and not few) for attempt in attempts]
         if self.width is None and _crowded(dense, model.layout.size):
             return [self._no_field("the jumps and kinks outnumber the inputs")]
         if not cheap:
@@ -237,17 +244,17 @@ class _Choice:
             return [*attempts, self._no_field("no field suits the grid")]
         return [*attempts, self._exactly([one_stage])]
 
-    def _along_a_path(self, spread: Switches) -> Attempt | None:
+    def _along_a_path(self, spread: Switches) -> list[Attempt]:
         """Stages, if the model has them and they are affordable; crossings if those do better."""
         model, wrt = self.model, self.wrt
         staging = plan_stages(model, spread, lambda site: site.jumps, {*wrt}, exact=False)
         if staging is None:
-            return None
+            return []
         short = staging.stepwise.stages <= SHORT_PATH and not model.program.has_roots
         if short and self.width is None and not _has_room(staging, wrt):
-            return self._no_field("the path is short, and its switches crowd each other")
+            return [self._no_field("the path is short, and its switches crowd each other")]
         if not _affordable(staging):
-            return None
+            return []
         estimator = FirstOrder(
             model,
             wrt[0],
@@ -260,7 +267,8 @@ class _Choice:
         )
         name = f"Localized in {_count(staging)} stages" + " with crossings" * estimator.leaks
         name += estimator.with_scores
-        return Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
+        staged = Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
+        return [staged] if estimator.leaks else [staged, self.spare]
 
     def _with_scores(self, field: _Field, leaks: bool) -> Attempt:
         estimator = FirstOrder(

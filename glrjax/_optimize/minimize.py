@@ -19,8 +19,18 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._average import Estimate, progress_bar
 from .._errors import ModelError
+from .._methods import GENERAL, Automatic, is_specialist
 from .._records import closed
-from .._statistics import Statistic, caps_raised, checked_key, count, lenient, partition, typed_key
+from .._statistics import (
+    Statistic,
+    caps_raised,
+    checked_key,
+    count,
+    lenient,
+    partition,
+    typed_key,
+    with_choice,
+)
 from .convergence import doubts, unmet_and_slack
 from .following import Following, next_search
 from .optimizers import adapted, default_optimizer
@@ -150,15 +160,27 @@ def minimize(
     start_key, loop_key, final_key = jax.random.split(typed_key(checked_key(key)), 3)
     floats, rest = partition(theta)
     problem = Problem(
-        [source("objective", objective), *(source("each constraint", c) for c in constraints)],
+        [],
         rest,
         default_optimizer(steps) if optimizer is None else adapted(optimizer, floats),
         project,
         loop_key,
         jnp.asarray(steps // 2),
     )
+    # The steps are compiled with theta unknown, so all that must be measured is measured now.
+    first = rest(problem.projected(floats))
+    sources = [
+        source(name, with_choice(fn, first, start_key) if isinstance(fn, Statistic) else fn)
+        for name, fn in [("objective", objective), *(("each constraint", c) for c in constraints)]
+    ]
+    problem = dataclasses.replace(problem, sources=sources)
     start = problem.start(floats, start_key)
-    state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
+    try:
+        state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
+    except ModelError:
+        if (general := _without_specialists(problem)) is None:
+            raise
+        state, (values, slopes, thetas) = _iterate(general, start, steps, progress)
     history = History(values[:, 0], values[:, 1:], slopes[:, 0], closed(thetas))
 
     theta = rest(problem.projected(state.average))
@@ -205,6 +227,9 @@ def _iterate(
                     if size > 1:
                         size, replaying = 1, True
                         continue
+                    if searched < done:
+                        search = done
+                        continue
                     stopped = _stopped(problem, state)
                     if _version(problem) != version:
                         replaying = False
@@ -234,6 +259,17 @@ def _followed(problem: Problem, floats: PyTree) -> Problem:
         sources = [s.at(theta) if isinstance(s, Following) else s for s in problem.sources]
         problem = dataclasses.replace(problem, sources=sources)
     return problem
+
+
+def _without_specialists(problem: Problem) -> Problem | None:
+    """With the general estimator for those that suited the start only, if there may be any."""
+
+    def is_special(node: object) -> bool:
+        return isinstance(node, Statistic) and is_specialist(node.options.method)
+
+    nodes, structure = jax.tree.flatten(problem, is_leaf=is_special)
+    general = [x._with(method=Automatic(GENERAL)) if is_special(x) else x for x in nodes]
+    return jax.tree.unflatten(structure, general) if any(map(is_special, nodes)) else None
 
 
 def _version(problem: Problem) -> Hashable:
@@ -285,7 +321,7 @@ def _doubts(
 
     def project(flat: np.ndarray) -> np.ndarray:
         with lenient():
-            return np.asarray(ravel_pytree(problem.projected(rebuild(flat)))[0])
+            return np.asarray(ravel_pytree(problem.projected(rebuild(jnp.asarray(flat))))[0])
 
     def name(index: int) -> str:
         rows = Estimate(state.average, state.average, 1, 0).rows()

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._average import Estimate
-from .._statistics import DEFAULT_SAMPLES, CVaR, Mapped, Quantile, Statistic, find_caps
+from .._statistics import DEFAULT_SAMPLES, CVaR, Mapped, Quantile, Statistic
 from .following import Following
 from .tracking import CVaRTracker, QuantileTracker, TrackerState
 from .trees import Scalar, dot, scaled
@@ -54,9 +54,7 @@ class _Direct(eqx.Module):
     fn: Function
 
     def init(self, theta: PyTree, key: PRNGKeyArray) -> None:
-        # The steps are compiled with theta unknown, so find the caps of any loops now.
-        if isinstance(self.fn, Statistic):
-            find_caps(self.fn, theta, key)
+        return None
 
     def step(
         self, state: None, floats: PyTree, rest: Callable, key: PRNGKeyArray
@@ -130,11 +128,11 @@ def source(name: str, fn: Function) -> Source:
     if not callable(fn):
         raise TypeError(f"{name} must be a Statistic or a function of (theta, key), but is {fn!r}.")
     stat: Any = fn
-    if isinstance(fn, Mapped) and np.ndim(fn.inner.point) == 0:
-        stat = fn.unmapped
+    f = stat.f if isinstance(stat, Mapped) and not getattr(stat.inner.point, "ndim", 0) else None
+    stat = stat if f is None else stat.unmapped
     if type(stat) not in _TRACKERS:
         return Following(_Direct(fn), fn)
-    return _Tracked(_TRACKERS[type(stat)](stat), fn.f if isinstance(fn, Mapped) else None)
+    return _Tracked(_TRACKERS[type(stat)](stat), f)
 
 
 def fresh_estimate(fn: Function, theta: PyTree, key: PRNGKeyArray) -> Estimate:

@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -56,9 +56,8 @@ class Mapped(Quantity):
     def _points(self) -> int:
         return self.inner._points
 
-    @property
-    def _streams(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.inner._streams
+    def _for_any_size(self) -> Self:
+        return dataclasses.replace(self, **shared_fields(self.unmapped._for_any_size()))
 
     @property
     def _functions(self) -> list[Function]:
@@ -73,21 +72,22 @@ class Mapped(Quantity):
         shapes = self.unmapped._shapes(binding)
         return binding.shapes("f", lambda params, x: self.f(self._on_grid(shapes)))
 
-    def _may_be_rare(self, point: Any) -> bool:
-        return self.inner._may_be_rare(point)
-
-    def _watched(self, binding: Binding) -> Model:
-        return self.unmapped._watched(binding)
-
-    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
-        return self.inner._searches(pilot, points)
-
     def _from_runs(self, results: PyTree) -> Noisy | None:
         inner = self.unmapped
         if inner._plain_wrt or (mean := inner._from_runs(results)) is None:
             return None
         shapes = jax.eval_shape(inner._shaped_like, jax.tree.map(lambda x: x[0], results))
         return _debiased(functools.partial(self._of_flat, shapes), [mean])
+
+    def _may_be_rare(self, point: Any) -> bool:
+        return self.inner._may_be_rare(self.inner.point)
+
+    def _watched(self, binding: Binding) -> Model:
+        return self.unmapped._watched(binding)
+
+    def _searches(self, pilot: Pilot, points: np.ndarray) -> list[Search]:
+        own = points if self.inner.point is None else np.ravel(np.asarray(self.inner.point, float))
+        return self.unmapped._searches(pilot, own)
 
     def _on_grid(self, shapes: PyTree) -> PyTree:
         """Zeros shaped like the inner value, which has these shapes at one point."""

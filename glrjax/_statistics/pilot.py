@@ -49,7 +49,7 @@ class Programs:
     """Each function takes the call's arrays, a threshold, and a batch of normal scores."""
 
     def __init__(self, model: Callable[[Any], Model], arrays: Any):
-        self._model, self._compiled, self.has_events = model, {}, False
+        self._model, self._compiled, self.has_events, self._dim = model, {}, False, 0
 
         def read(arrays: Any) -> Any:
             found = model(arrays)
@@ -80,7 +80,7 @@ class Programs:
         run = self._observe(arrays, at, scales)
 
         def margin(z: Array) -> tuple[Array, Any]:
-            seen = run(z, np.int32([-1, -1]))
+            seen: Any = run(z, np.full(2, -1, np.int32))
             return jnp.append(seen.margins, seen.result[-1] * jnp.array([1, -1]))[
                 event
             ], seen.powers
@@ -119,7 +119,7 @@ class Pilot:
         results, happened = map(np.concatenate, zip(*found, strict=True))
         return [results.astype(float), happened]
 
-    def _climb(self, event: int, least: float, at: float = 0.0, goal: float = 0.0) -> Search:
+    def _climb(self, event: Any, least: Any, at: Any = 0.0, goal: float = 0.0) -> Search:
         """The two events after the last are the model's last result, and its negative."""
         programs, z = self._programs, self._programs.z
         common, index = (self._arrays, z.dtype.type(at)), np.int32(event)

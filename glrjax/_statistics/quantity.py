@@ -34,6 +34,10 @@ class Quantity(eqx.Module):
     _most_groups: ClassVar[int] = 2**30
     _reads_errors: ClassVar[bool] = False  # Whether it needs its means' errors even if not asked.
 
+    # JAX hashes and compares the functions that it traces. Equinox would go by the arrays inside a
+    # module or its bound method, which fails, so these go by identity, as plain functions do.
+    __hash__, __eq__, __getattribute__ = object.__hash__, object.__eq__, object.__getattribute__
+
     def __check_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"fn must be a function of (theta, x), but is {self.fn!r}.")
@@ -50,11 +54,11 @@ class Quantity(eqx.Module):
     def _with(self, **options: Any) -> Self:
         return dataclasses.replace(self, options=dataclasses.replace(self.options, **options))
 
-    def _for_any_size(self) -> Self:
+    def _for_any_size(self, least: int = LEAST_SHARED) -> Self:
         """With `n_samples` as an array if it can be, so that another number compiles nothing."""
         options = self.options
         free = self._streams and options.sampler.extensible and options.mesh is None
-        if not (free and options.n_samples >= LEAST_SHARED and runs_in_pieces()):
+        if self._runs is not None or not (free and options.n_samples >= least and runs_in_pieces()):
             return self
         planned = dataclasses.replace(options, n_samples=DEFAULT_SAMPLES)
         return dataclasses.replace(self, options=planned, _runs=np.uint32(options.n_samples))

@@ -12,27 +12,9 @@ from .._graph import Block, Carry, Graph, Loops, Node, Scan, Var, primitives
 from .editing import Editor
 from .parts import is_linear
 
-_COUNTING = frozenset(
-    [
-        "add",
-        "sub",
-        "mul",
-        "neg",
-        "max",
-        "min",
-        "clamp",
-        "reduce_sum",
-        "cumsum",
-        "broadcast_in_dim",
-        "concatenate",
-        "reshape",
-        "rev",
-        "slice",
-        "squeeze",
-        "stack",
-        "transpose",
-    ]
-)
+# These make as much sense for a count's fractions as for the count.
+_COUNTING = {"add", "sub", "mul", "neg", "max", "min", "clamp", "reduce_sum", "cumsum"}
+_COUNTING |= (primitives.SELECTIONS - {"dynamic_slice", "gather"}) | {"concatenate", "stack"}
 _DIFFERENTIABLE = primitives.CONTINUOUS | {"div", "integer_pow", "log", "pow", "rsqrt"}
 _SMALL = 16  # The elements of an array in a tail, which is run for every comparison.
 

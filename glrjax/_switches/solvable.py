@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 from scipy import sparse
 
-from .._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pruned, take
+from .._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pruned, take, walk
 from .dependence import Elements
 from .editing import Editor
 from .finding import find_signals
@@ -45,6 +45,9 @@ class Solvable:
     """
     Attributes:
         exact: Whether a run's `jumps` are those at the roots, whatever the run's own inputs.
+        doubtful: Whether a flip can change later comparisons, so that `jumps` may be far off, or a
+            factor on a route may well rest at zero.
+        steps: The length of the longest loop or running sum; 0 if there is none.
     """
 
     def __init__(
@@ -52,11 +55,15 @@ class Solvable:
     ):
         self._program, self._name = program, name
         self._numbers, self.routes = [n for n, _ in routes], [route for _, route in routes]
+        lengths = [loop.length for _, loops in editor.nodes for loop in loops[:1]]
+        sums = [n.inputs[0].shape[n.params["axis"]] for n, _ in editor.nodes if n.op == "cumsum"]
+        self.steps: int = max([0, *lengths, *sums])
+        self.doubtful = _is_doubtful(editor, tests, self.routes)
         self._tail = tail = find_tail(editor, tests)
         (result,) = editor.graph.outputs
         total = tail.inputs[0] if tail else result
         self.exact = is_additive(editor, tests, total) and (
-            not tail or _apart(editor, tests, self.routes)
+            not tail or (_rounds_alike(tail) and _apart(editor, tests, self.routes))
         )
         self._others = [[k.other and _outside(k.other) for k in r.links] for r in self.routes]
 
@@ -88,7 +95,7 @@ class Solvable:
         except TooDense:
             return None
         # Two comparisons on one surface are told apart only if they are solved for one input.
-        if not routes or _mutual([route for _, route in routes]):
+        if not routes or _mutual([route for _, route in routes], editor.draws[0].size):
             return None
         return Solvable(program, name, editor, tests, routes)
 
@@ -111,7 +118,7 @@ class Solvable:
             through = jax.vmap(functools.partial(_through, self._tail, ends), out_axes=1)
             jumps = [through(true, slope[0]) for true, slope in zip(outcomes, jumps, strict=True)]
         others = [
-            [at and take(x.ravel(), at.index) for x, at in zip(*pair, strict=True)]
+            [at and take(x.ravel(), at.places) for x, at in zip(*pair, strict=True)]
             for pair in zip(operands, self._others, strict=True)
         ]
         return Run(value, undefined, outcomes, jax.lax.stop_gradient(jumps), others)
@@ -139,24 +146,38 @@ def _through(tail: Graph, inputs: list[Array], true: Array, slope: Array) -> Arr
     return jnp.where(true, -1, 1) * (tail(other, *rest)[0] - tail(total, *rest)[0])
 
 
-def _mutual(routes: list[Route]) -> bool:
+def _is_doubtful(editor: Editor, tests: list[Test], routes: list[Route]) -> bool:
+    flipped = editor.flow.after(node.outputs[0] for node, _ in tests)
+    floors = (node.outputs[0] for node, _ in editor.nodes if node.op in ("max", "select_n"))
+    resting = editor.flow.after(editor.varying.intersection(floors), smoothly=True)
+    factors = [k.other.var for r in routes for k in r.links if k.other and k.op == "mul"]
+    return any(flipped & {*node.inputs} for node, _ in tests) or bool(resting & {*factors})
+
+
+def _mutual(routes: list[Route], size: int) -> bool:
     """Whether two routes each depend on the other's input."""
     needs = sparse.vstack([route.needs for route in routes]).tocoo()
     inputs = np.concatenate([np.asarray(route.inputs) for route in routes])
-    edges = Pattern((needs.data, (inputs[needs.row], needs.col)), (needs.shape[1],) * 2)
+    edges = Pattern((needs.data, (inputs[needs.row], needs.col)), (size, size))
     return bool(edges.multiply(edges.T).sum())
 
 
 def _apart(editor: Editor, tests: list[Test], routes: list[Route]) -> bool:
     """Whether each route's input reaches the result through that one comparison alone."""
-    inputs, seeds = (
-        np.concatenate([route.inputs for route in routes]),
-        {n.outputs[0] for n, _ in tests},
-    )
+    inputs = np.concatenate([np.asarray(route.inputs) for route in routes])
+    seeds = {node.outputs[0] for node, _ in tests}
     bypassing = editor.flow.after(editor.draws, through=lambda var: var not in seeds)
-    shared = len(np.unique(inputs)) < len(inputs) or any(r.needs[:, inputs].sum() for r in routes)
-    carried = any(loops for _, loops in editor.nodes)
-    return not (shared or bypassing & {*editor.graph.outputs} or carried)
+    if bypassing & {*editor.graph.outputs} or any(loops for _, loops in editor.nodes):
+        return False
+    distinct = len(np.unique(inputs)) == sum(var.size for var in seeds)
+    return distinct and not any(route.needs[:, inputs].sum() for route in routes)
+
+
+def _rounds_alike(tail: Graph) -> bool:
+    """Whether rounding in its first input cannot matter, as it does in `sum(0.6 * hits) > 6`."""
+    nodes = [node for node, _ in walk(tail.block)]
+    jumps = any(node.op in primitives.JUMPS or not node.outputs[0].is_float for node in nodes)
+    return not (jumps and tail.inputs[0].is_float)
 
 
 def _either_nan(a: Any, b: Any) -> Any:
