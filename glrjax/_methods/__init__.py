@@ -26,8 +26,8 @@ from .glr.pushout import PushOut
 from .localized.localized import Localized
 from .model import Draws, Model, Sample, flatten
 from .policy import LEAK_COST, LEAST_LEAK, LEAST_LEAK_IF_NIL
-from .rare.margins import Observed, has_events, observe
-from .rare.mixture import CENTRES, across, weighted_sample
+from .rare.events import Observed, has_events, observe
+from .rare.mixture import across, centres_for, weighted_sample
 from .rare.scales import fitted
 from .rare.search import RUNS as SEARCH_RUNS
 from .rare.search import Climb, Margin, centres_of, climb
@@ -72,7 +72,7 @@ __all__ = [
     "parted",
     "typical",
     "find_hidden_jumps",
-    "CENTRES",
+    "centres_for",
     "SEARCH_RUNS",
     "Climb",
     "Margin",

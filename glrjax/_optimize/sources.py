@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._average import Estimate
 from .._statistics import DEFAULT_SAMPLES, CVaR, Mapped, Quantile, Statistic
+from .following import Following
 from .tracking import CVaRTracker, QuantileTracker, TrackerState
 from .trees import Scalar, dot, scaled
 
@@ -130,7 +131,7 @@ def source(name: str, fn: Function) -> Source:
     f = stat.f if isinstance(stat, Mapped) and not getattr(stat.inner.point, "ndim", 0) else None
     stat = stat if f is None else stat.unmapped
     if type(stat) not in _TRACKERS:
-        return _Direct(fn)
+        return Following(_Direct(fn), fn)
     return _Tracked(_TRACKERS[type(stat)](stat), f)
 
 

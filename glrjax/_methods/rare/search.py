@@ -20,6 +20,7 @@ _MOST_LEVELS, _MOST_STALLS = 32, 4
 # input. It keeps the directions that hold at least this share of one slope.
 _NEIGHBOURS, _DISTANCE, _LEAST_SHARE = 16, 0.7, 0.7
 _TRIALS = 3  # Batches of runs, for choosing among sets of centres.
+_UNCOVERED = 300  # A run's weight, over the event's probability, at which it lacks a centre.
 
 Runs = Float[np.ndarray, "runs dim"]
 
@@ -141,7 +142,29 @@ def centres_of(margin: Margin, found: Climb, count: int, generator: np.random.Ge
     trials += generator.standard_normal(trials.shape, np.float32)
     trials = np.concatenate([batch[margin.value(batch) >= found.level] for batch in trials])
     drawn = _log_weights(np.concatenate([own, shared]), trials)
-    return min(options, key=lambda c: np.logaddexp.reduce(drawn + _log_weights(c, trials)))
+    best = min(options, key=lambda c: np.logaddexp.reduce(drawn + _log_weights(c, trials)))
+    return _with_missed(margin, found, best, generator)
+
+
+def _with_missed(
+    margin: Margin, found: Climb, centres: Runs, generator: np.random.Generator
+) -> Runs:
+    """The centres, some replaced by runs of a wider normal law that they fail to cover.
+
+    A margin can lead away from the likeliest way into an event. In a few dimensions such runs
+    find that way all the same. In many their weights are too small to count.
+    """
+    width, dim = max(float(np.linalg.norm(centres, axis=1).mean()) / 2, 1.5), centres.shape[1]
+    z = width * generator.standard_normal((_TRIALS, RUNS, dim), np.float32).astype(centres.dtype)
+    z = np.concatenate([batch[margin.value(batch) >= found.level] for batch in z])
+    logs = dim * np.log(width) - np.sum(z**2, axis=1, dtype=float) * (1 - width**-2) / 2
+    missed = _log_weights(centres, z) > np.log(_UNCOVERED * found.probability)
+    weights = np.exp(logs[missed]) / (_TRIALS * RUNS)
+    count = round(len(centres) * min(2 * weights.sum() / found.probability, 0.5))
+    if count:
+        places = np.linspace(0, len(centres) - 1, count).astype(int)
+        centres[places] = z[missed][_systematic(weights / weights.sum(), count, generator)]
+    return centres
 
 
 def _slopes_near(margin: Margin, z: Runs, generator: np.random.Generator) -> Runs:
