@@ -28,6 +28,7 @@ from .._methods import Model, Wrt, flatten
 from .._switches import Program
 from .binding import Binding, Function
 from .moments import Moments
+from .options import LEAST_SHARED
 from .pilot import Pilot, Search
 from .quantity import Quantity
 
@@ -56,8 +57,8 @@ class Mapped(Quantity):
     def _points(self) -> int:
         return self.inner._points
 
-    def _for_any_size(self) -> Self:
-        return dataclasses.replace(self, **shared_fields(self.unmapped._for_any_size()))
+    def _for_any_size(self, least: int = LEAST_SHARED) -> Self:
+        return dataclasses.replace(self, **shared_fields(self.unmapped._for_any_size(least)))
 
     @property
     def _functions(self) -> list[Function]:
