@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 # The share of the memory mappings that Linux allows a process, past which programs are dropped.
 _MOST_MAPPINGS = 0.6
@@ -71,4 +72,4 @@ def _probe() -> tuple[_Configuration, Any]:
 def configuration() -> tuple[Hashable, bool]:
     """A key that changes whenever `jit` would trace anew, and whether this is inside a `jit`."""
     key, number = _probe()
-    return key, isinstance(number, jax.core.Tracer)
+    return key, isinstance(number, Tracer)

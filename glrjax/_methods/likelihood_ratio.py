@@ -130,7 +130,9 @@ class _LikelihoodRatio:
             z, discrete = model.split(params, sample)
             smoothed, slope = jnp.zeros(()), z
             if twin and control:
-                both = jax.value_and_grad(lambda z: twin(params, z, discrete, control.widths)[0])(z)
+                widths = control.widths
+                both = jax.value_and_grad(twin, 1, has_aux=True)(params, z, discrete, widths)
+                both = both[0][0], both[1]
                 smoothed, slope = (jnp.where(control.beta == 0, 0, control.beta * x) for x in both)
             run = self._run(params, z, discrete, directions[0], slope)
             total = run.change - run.carried if twin else run.change

@@ -233,20 +233,21 @@ def _outputs(
         sums = (x.reshape(steps, -1).sum(axis=1) if steps else x.sum() for x in arrays)
         return sum(sums, jnp.zeros(steps or ()))
 
+    def summed(steps: int | None, variables: list[Var]) -> Any:
+        return editor.emit((), functools.partial(total, steps), *variables)
+
     stretches = [
         Stretch(
-            editor.emit((), functools.partial(total, loop.length if loop else 1), *variables),
+            summed(loop.length if loop else 1, variables),
             *(_summaries(editor, loop) if loop and not loop.reverse else ([], [])),
         )
         for loop, variables in logs.items()
     ]
-    sums: Any = (
-        editor.emit((), functools.partial(total, None), *vs) for vs in (carried, impossible)
-    )
-    return HeldRun(editor.graph.outputs[0], stretches, *sums)
+    value: Any = editor.graph.outputs[0]
+    return HeldRun(value, stretches, summed(None, carried), summed(None, impossible))
 
 
-def _summaries(editor: Editor, loop: Scan) -> tuple[Any, Any]:
+def _summaries(editor: Editor, loop: Scan) -> tuple[Any, ...]:
     def summary(x: Any) -> Any:
         if not x.shape:
             return x
