@@ -35,9 +35,9 @@ from experiments.models.small import cubic, linear
 KEY = jax.random.key(0)
 
 
-def further(*values):
-    """A case of a parametrized test that is left to `-m exhaustive`."""
-    return pytest.param(*values, marks=pytest.mark.exhaustive)
+def slow(*values):
+    """A case of a parametrized test that the quick tests leave out."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def assert_close(estimate, truth, most_error, digits=0.0):

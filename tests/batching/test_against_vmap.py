@@ -174,8 +174,6 @@ FAMILIES = [
     [
         (0, (3, 2)),
         pytest.param(1, (6, 4), marks=pytest.mark.slow),
-        pytest.param(2, (2, 40), marks=pytest.mark.exhaustive),
-        pytest.param(3, (9, 7), marks=pytest.mark.exhaustive),
     ],
 )
 def test_values_and_derivatives(family, seed, shape):

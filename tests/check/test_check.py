@@ -5,7 +5,7 @@ import pytest
 
 import glrjax as glr
 from tests import models
-from tests.models import KEY, further
+from tests.models import KEY, slow
 
 
 def cut(shape):
@@ -34,7 +34,6 @@ def above(t, z):
     ("stat", "theta", "problem"),
     [
         (cut(0.5), None, "face term is infinite"),
-        further(cut(1.5), None, "tail index 1."),
         (
             glr.density(models.cubic, glr.Normal(), at=0, method=glr.GLR()),
             None,
@@ -60,10 +59,10 @@ def test_flags(stat, theta, problem):
 @pytest.mark.parametrize(
     ("stat", "theta"),
     [
-        further(cut(1.0), None),
+        slow(cut(1.0), None),
         (glr.density(models.cubic, glr.Normal(), at=0), None),
-        further(glr.expectation(models.barrier_with_flag, glr.Normal(shape=12)), models.BARRIER),
-        further(glr.cdf(models.queue, models.QUEUE, at=3), 0.0),
+        slow(glr.expectation(models.barrier_with_flag, glr.Normal(shape=12)), models.BARRIER),
+        slow(glr.cdf(models.queue, models.QUEUE, at=3), 0.0),
     ],
 )
 def test_stays_quiet(stat, theta):

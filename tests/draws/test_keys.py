@@ -111,7 +111,7 @@ def test_a_count_whose_rate_follows_a_jump():
     assert_close(slope(sim, n_samples=2**14), 0.3 * np.exp(0.045) - 2 * PDF(0.3), 0.03)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_parameters_of_continuous_draws():
     def sim(a, key):
         first, second = random.split(key)

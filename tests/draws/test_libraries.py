@@ -110,7 +110,7 @@ def decays(solve):
     return lambda t, key: solve(lambda time, y, *_: -t * y, jnp.exp(random.normal(key))) > 1
 
 
-@pytest.mark.parametrize("adaptive", [pytest.param(False, marks=pytest.mark.exhaustive), True])
+@pytest.mark.parametrize("adaptive", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_diffrax_ode(adaptive):
     dfx = pytest.importorskip("diffrax")
     control = dfx.PIDController(1e-5, 1e-6) if adaptive else dfx.ConstantStepSize()
@@ -122,7 +122,7 @@ def test_diffrax_ode(adaptive):
     assert_close(slope(decays(solve), **FEW), -PDF(0.3), 0.03)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_odeint():
     def solve(field, start):
         times = jnp.array([0.0, 1.0])

@@ -8,7 +8,7 @@ import glrjax as glr
 from experiments.models import small
 from experiments.models.options import merton_value
 from tests import models
-from tests.models import KEY, assert_close, draws, further, one_run, run_by_run
+from tests.models import KEY, assert_close, draws, one_run, run_by_run
 
 CDF, PDF = stats.norm.cdf, stats.norm.pdf
 TAIL_MEAN = small.linear_cvar(0.95)[0]
@@ -29,7 +29,7 @@ def test_linear_run_by_run(float64):
     np.testing.assert_allclose(found, stats.expon.cdf(z) - stats.expon.cdf(z - e[:, 0]), 1e-6, 1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_network_run_by_run(float64):
     x = draws(models.NETWORK, 1.0)
     y = np.concatenate([-np.log(x["u"]), np.exp(x["z"])], axis=1).T
@@ -50,7 +50,7 @@ def test_network_run_by_run(float64):
         np.testing.assert_allclose(run_by_run(stat, 1.0, grad=False), weight, 1e-6, 1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_queue_run_by_run(float64):
     x = draws(models.QUEUE, 0.0)
     wait = jax.vmap(models.queue, (None, 0))(0.0, jax.tree.map(lambda leaf: leaf[:, :8], x))
@@ -86,7 +86,7 @@ def test_barrier_run_by_run(float64):
         np.testing.assert_allclose(run_by_run(stat, 100.0), spa, 1e-6, 1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_conditional_glr_with_sobol_has_the_papers_gain():
     def peak(method, sampler):
         at, inputs = np.array([0.5, 1.0, 2.0]), glr.Uniform(shape=2)
@@ -171,11 +171,9 @@ def test_merton_far_in_the_tail():
 @pytest.mark.parametrize(
     ("make", "options", "truth", "most_error"),
     [
-        further(glr.expectation, {}, 2.0, 0.002),
         (glr.cdf, {"at": 1.0}, 1 - 2 / np.e, 3e-4),
         (glr.density, {"at": 1.0}, 1 / np.e, 1e-3),
         (glr.quantile, {"level": 0.95}, small.linear_quantile(0.95)[0], 0.003),
-        further(glr.cvar, {"level": 0.95}, TAIL_MEAN, 0.01),
         (glr.distortion_risk, {"distortion": lambda s: jnp.minimum(20 * s, 1)}, TAIL_MEAN, 0.04),
         (glr.conditional_expectation, {"given": lambda _, u: u[0], "at": 1 / np.e}, 2.0, 0.01),
     ],

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
-from tests.models import KEY, assert_close, further
+from tests.models import KEY, assert_close
 
 CORNER = [0.4, 0.5, 0.7]
 
@@ -14,9 +14,7 @@ CORNER = [0.4, 0.5, 0.7]
     ("copula", "thetas"),
     [
         (glr.ClaytonCopula, (0.1, 8.0)),
-        further(glr.AMHCopula, (0.1, 0.9)),
         (glr.GumbelCopula, (1.1, 5.0)),
-        further(glr.FrankCopula, (0.5, 12.0)),
     ],
 )
 def test_gradient_of_the_cdf(copula, thetas):

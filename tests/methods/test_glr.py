@@ -43,7 +43,7 @@ def test_linear_weights_run_by_run(precision):
         np.testing.assert_allclose(run_by_run(stat, theta, grad=False), weight, 1e-4, 1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_network_weights_run_by_run(float64):
     x = draws(models.NETWORK, 1.0)
     y = np.concatenate([-np.log(x["u"]), np.exp(x["z"])], axis=1).T

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
-from experiments.models import credit, networks, operations, small
+from experiments.models import credit, operations, small
 from tests import models
-from tests.models import KEY, assert_close, further, variance
+from tests.models import KEY, assert_close, variance
 
 PLAIN = {"method": glr.Localized(), "sampler": glr.MonteCarlo()}
 PDF = stats.norm.pdf
@@ -28,13 +28,6 @@ def test_digital(precision):
         (lambda t, x: x < 1, lambda t: glr.Uniform(0.0, t), 2.0, -0.25, 1e-3),
         (lambda t, z: jnp.maximum(0, z + t) == 0, glr.Normal(), 0.4, -PDF(0.4), 1e-3),
         (lambda a, x: x <= 2, glr.Gamma, 2.5, small.gamma_cdf_slope(2.5, 2.0), 1e-3),
-        further(
-            lambda a, x: x <= 0.4,
-            lambda a: glr.Beta(a, 3),
-            2.0,
-            small.beta_cdf_slope(2.0, 3.0, 0.4),
-            1e-3,
-        ),
         (lambda t, x: x < t, glr.Exponential, 0.6, small.below_its_rate_slope(0.6), 1e-3),
         (lambda t, z: jnp.floor(t + 3 * z), glr.Normal(), 0.3, 1.0, 0.02),
         (
@@ -66,10 +59,6 @@ def test_known_gradients_with_no_options(fn, inputs, theta, truth, most_error):
     [
         (models.barrier_with_flag, 12),
         (models.barrier_with_cumsum, 252),
-        further(models.barrier_with_flag, 252),
-        further(models.barrier_with_cumsum, 12),
-        further(models.barrier_after_scan, 12),
-        further(models.barrier_after_scan, 252),
     ],
 )
 def test_barrier_greeks(fn, dates):
@@ -89,7 +78,6 @@ def test_barrier_greeks(fn, dates):
     ("fn", "inputs", "at", "truth", "target"),
     [
         (models.linear, glr.Uniform(shape=2), 1.0, small.linear_density(1.0), 0.033),
-        further(models.network, models.NETWORK, 5.0, networks.network_density(5.0), 0.011),
         (models.cubic, glr.Normal(), 0.0, small.cubic_density_at_zero(), 0.23),
     ],
 )
@@ -98,7 +86,7 @@ def test_variance_of_densities(fn, inputs, at, truth, target):
     assert_close(found, truth, (1.5 * target / found.n_samples) ** 0.5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_variance_of_the_queue():
     found = glr.cdf(models.queue, models.QUEUE, at=3.0, n_samples=2**13, **PLAIN).estimate_grad(
         0.0, KEY

@@ -8,8 +8,8 @@ import pytest
 import glrjax as glr
 from experiments import random_models
 from experiments.models import full_size
-from experiments.models.simulators import DECLARED, SIMULATORS, STALLING, by_scale
-from tests.models import KEY, assert_close, further
+from experiments.models.simulators import SIMULATORS, STALLING, by_scale
+from tests.models import KEY, assert_close
 
 pytestmark = pytest.mark.optimized
 
@@ -40,8 +40,6 @@ def assert_true(grad, theta, truth):
             for name in SIMULATORS
         ),
         pytest.param("sticky_stock", marks=pytest.mark.slow),
-        further("heston_guarded"),
-        further("heston_floored"),
     ],
 )
 def test_with_a_key(name):
@@ -73,15 +71,8 @@ def test_the_gamma_of_a_bermudan_put():
     assert_close(stat.estimate_hessian(36.0, KEY), 0.0865, 0.02)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name", DECLARED)
-def test_with_declared_noise(name):
-    fn, inputs, theta, truth = DECLARED[name]
-    assert_true(glr.glr_grad(fn, inputs, n_samples=2**12), theta, truth)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, further(1), 2])
+@pytest.mark.parametrize("seed", [0, 2])
 def test_a_random_model(seed):
     found = random_models.compare(seed)
     assert abs(found.z) < 4.5

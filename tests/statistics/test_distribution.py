@@ -9,7 +9,7 @@ import glrjax as glr
 from experiments.models import networks, operations, small
 from experiments.models.options import jump_diffusion_truth, merton_value
 from tests import models
-from tests.models import KEY, assert_close, further
+from tests.models import KEY, assert_close, slow
 
 PAIR = glr.Uniform(shape=2)
 
@@ -63,7 +63,7 @@ def test_barrier_payoff():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("shape", "truth"), [(0.5, 2.29e-7), further(3.0, 4.48e-6)])
+@pytest.mark.parametrize(("shape", "truth"), [(0.5, 2.29e-7), slow(3.0, 4.48e-6)])
 def test_scaling_on_the_eleven_link_network(shape, truth):
     """The truth is the integrated variance in Puchhammer and L'Ecuyer's Table 1, to 1%."""
     ends = networks.ELEVEN_LINK_INTERVALS[shape]
@@ -100,7 +100,7 @@ def test_a_change_that_leaves_at_in_the_event_is_refused():
         )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_likelihood_recovers_a_service_parameter():
     def wait(theta, x):
         return models.queue(theta, jax.tree.map(lambda leaf: leaf[:2], x))
@@ -124,7 +124,7 @@ def test_likelihood_recovers_a_service_parameter():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("t", [0.5, further(0.9)])
+@pytest.mark.parametrize("t", [0.5, slow(0.9)])
 def test_merton(t):
     put, price, inputs = models.merton(t)
     assert_close(
@@ -134,7 +134,7 @@ def test_merton(t):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_glr_takes_the_rarer_side():
     put, price, inputs = models.merton(0.9)
     for sign in (1, -1):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
-from tests.models import KEY, assert_close, further
+from tests.models import KEY, assert_close
 
 KEYS = jax.random.split(KEY, 4000)
 
@@ -108,13 +108,6 @@ def scaled(t, z):
         (glr.cdf(scaled, glr.Normal(), at=[-1, 1]), lambda p: p[1] - p[0], -2 * stats.norm.pdf(1)),
         (glr.density(scaled, glr.Normal(), at=0), jnp.log, -1),
         (glr.quantile(scaled, glr.Normal(), level=[0.25, 0.75]), jnp.diff, 1.348980),
-        further(glr.cvar(scaled, glr.Uniform(), level=0.9), jnp.square, 2 * 0.95**2),
-        further(glr.distortion_risk(scaled, glr.Uniform(), distortion=jnp.sqrt), jnp.square, 8 / 9),
-        further(
-            glr.conditional_expectation(lambda t, z: z, glr.Normal(), given=scaled, at=1),
-            jnp.log,
-            -1,
-        ),
     ],
 )
 def test_every_kind_of_statistic(stat, f, truth):

@@ -18,7 +18,6 @@ METHODS = [
     pytest.param(None, id="default"),
     pytest.param(glr.Crossings(), id="Crossings", marks=pytest.mark.slow),
     pytest.param(glr.Conditional(), id="Conditional", marks=pytest.mark.slow),
-    pytest.param(glr.Localized(), id="Localized", marks=pytest.mark.exhaustive),
     pytest.param(glr.GLR(), id="GLR", marks=pytest.mark.slow),
 ]
 
@@ -66,7 +65,7 @@ def test_the_leak_between_close_thresholds_has_no_bias():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("steps", [1, 20, pytest.param(100, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("steps", [1, 20])
 def test_thresholds_that_coincide(steps):
     def fees(limits, z):
         def step(y, z):

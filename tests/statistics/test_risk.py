@@ -7,7 +7,7 @@ from scipy import optimize, stats
 import glrjax as glr
 from experiments.models import small
 from tests import models
-from tests.models import KEY, assert_close, further
+from tests.models import KEY, assert_close, slow
 
 PAIR = glr.Uniform(shape=2)
 Z = stats.norm.ppf(0.9)
@@ -26,7 +26,7 @@ def tail_mean(s):
         (glr.distortion_risk(models.linear, PAIR, distortion=tail_mean), *small.linear_cvar(0.95)),
     ],
 )
-@pytest.mark.parametrize("x64", [False, further(True)])
+@pytest.mark.parametrize("x64", [False, slow(True)])
 def test_linear(x64, stat, value, slope):
     with jax.enable_x64(x64):
         assert_close(stat.estimate(1.0, KEY), value, 0.008)
@@ -59,7 +59,7 @@ def test_theta_moves_a_jump_inside_the_output():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["cvar", further("distortion")])
+@pytest.mark.parametrize("kind", ["cvar", slow("distortion")])
 def test_discrete_loss(kind):
     def exact(theta):
         p, k = jax.scipy.stats.norm.cdf(theta["cut"]), jnp.arange(6)
@@ -81,7 +81,7 @@ def test_discrete_loss(kind):
 @pytest.mark.parametrize(
     ("make", "factor", "in_level"),
     [
-        further(glr.quantile, Z, 1 / stats.norm.pdf(Z)),
+        slow(glr.quantile, Z, 1 / stats.norm.pdf(Z)),
         (glr.cvar, stats.norm.pdf(Z) / 0.1, (stats.norm.pdf(Z) / 0.1 - Z) / 0.1),
     ],
 )

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import glrjax as glr
-from tests.models import KEY, further
+from tests.models import KEY
 
 OPERATIONS = [
     lambda xp, a, b, c: xp.where(a > b, c, a),

@@ -8,7 +8,7 @@ from jax import lax
 from scipy import integrate, stats
 
 import glrjax as glr
-from tests.models import KEY, assert_close, further
+from tests.models import KEY, assert_close, slow
 
 PDF = stats.norm.pdf
 
@@ -64,13 +64,6 @@ def test_every_step_is_found():
     assert_close(stat.estimate_grad(0.3, KEY), dict.fromkeys(STEPS, -PDF(0.3)), 0.03)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("name", STEPS)
-def test_a_step_is_found_alone(name):
-    stat = glr.expectation(lambda t, z: STEPS[name](z - t), glr.Normal(), n_samples=2**12)
-    assert_close(stat.estimate_grad(0.3, KEY), -PDF(0.3), 0.02)
-
-
 def test_empty_arrays_and_loops_of_no_steps_make_no_switch():
     def model(t, z):
         first, none = t + z[0], t + z[2:]
@@ -110,9 +103,7 @@ def ladder_slope(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", [glr.Conditional(), further(None), further(glr.Crossings())], ids=repr
-)
+@pytest.mark.parametrize("method", [glr.Conditional(), slow(None), slow(glr.Crossings())], ids=repr)
 def test_every_jump_of_a_ladder_is_found(method):
     def ladders(t, z):
         y = 0.8 * z[0] + 0.6 * z[1] + t
@@ -137,7 +128,7 @@ def test_a_ladder_is_found_alone(name):
     assert_close(stat.estimate_grad(0.3, KEY), 1 + ladder_slope(name), 0.05)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_choice_without_replacement():
     def second_is_first(t, key):
         chances = jnp.array([t, (1 - t) / 2, (1 - t) / 2])

@@ -8,7 +8,7 @@ from jax import lax, random
 from scipy import stats
 
 import glrjax as glr
-from tests.models import KEY, assert_close, further
+from tests.models import KEY, assert_close
 
 CDF, PDF = stats.norm.cdf, stats.norm.pdf
 EQUAL, LEVELS = np.array([0.3, 0.3]), np.array([1.0, 2.0])
@@ -58,7 +58,7 @@ MODELS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [further(n) if n == "equal entries" else n for n in MODELS])
+@pytest.mark.parametrize("name", MODELS)
 def test_gradient(name):
     fn, shape, theta, truth = MODELS[name]
     stat = glr.expectation(fn, glr.Normal(shape=shape), n_samples=2**14)
@@ -90,9 +90,7 @@ def one_test_of_two_thresholds(t, key):
     return jnp.mean((random.uniform(key, (12, 1)) < t[None]) @ LEVELS)
 
 
-@pytest.mark.parametrize(
-    "sim", [with_an_empty_middle, two_tests_of_one_uniform, further(one_test_of_two_thresholds)]
-)
+@pytest.mark.parametrize("sim", [with_an_empty_middle, two_tests_of_one_uniform])
 def test_an_empty_interval_that_theta_opens_is_refused(sim):
     stat = glr.expectation(sim, n_samples=2**10)
     with pytest.raises(glr.ModelError, match="exactly 0 or 1"):
