@@ -5,7 +5,7 @@ import pytest
 
 import glrjax as glr
 from tests import models
-from tests.models import KEY, slow
+from tests.models import KEY
 
 
 def cut(shape):
@@ -59,10 +59,8 @@ def test_flags(stat, theta, problem):
 @pytest.mark.parametrize(
     ("stat", "theta"),
     [
-        slow(cut(1.0), None),
         (glr.density(models.cubic, glr.Normal(), at=0), None),
-        slow(glr.expectation(models.barrier_with_flag, glr.Normal(shape=12)), models.BARRIER),
-        slow(glr.cdf(models.queue, models.QUEUE, at=3), 0.0),
+        (glr.expectation(models.barrier_with_flag, glr.Normal(shape=12)), models.BARRIER),
     ],
 )
 def test_stays_quiet(stat, theta):

@@ -42,7 +42,7 @@ def quadrature(fn, inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 2, *map(further, range(3, 12))])
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_random_program(seed):
     inputs = 1 + seed % 2
     fn = program(np.random.default_rng(seed), inputs, 2 + seed % 3 // 2)

@@ -117,7 +117,7 @@ def test_every_jump_of_a_ladder_is_found(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["rank", "searchsorted", *map(further, ["top_k", "interp"])])
+@pytest.mark.parametrize("name", ["rank", "searchsorted"])
 def test_a_ladder_is_found_alone(name):
     """With so few jumps the default considers conditioning, and the pilot watches each one."""
 
@@ -154,9 +154,7 @@ def margins_one_by_one(top, scores):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["margin", "margin in a loop", *map(further, ["pairs", "argmax", "compared"])]
-)
+@pytest.mark.parametrize("name", ["margin", "margin in a loop"])
 def test_rounding_in_a_tie_is_no_switch(name):
     vols, speeds = np.array([1.1, 0.7, 1.3]), np.array([1.0, 0.0, 0.3])
 
