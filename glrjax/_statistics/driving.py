@@ -80,7 +80,12 @@ def drive(
 
     results, _, faults, settings = by_the_best(choice.ranking)
     report(faults)
-    compared(results, finished, lambda r, c: drive(static, r, finished, variables, c)[0])
+
+    def again(request: Request, constants: list) -> list:
+        other = Driver(driver.identified, request, finished, variables, constants)
+        return other.run(settings, constants, Ledger())[0]
+
+    compared(results, finished, again)
     return results, settings
 
 

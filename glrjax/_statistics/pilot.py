@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._graph import compile_hastily
+from .._graph import compile_hastily, primitives, walk
 from .._methods import (
     SEARCH_RUNS,
     Climb,
@@ -50,11 +50,14 @@ class Programs:
 
     def __init__(self, model: Callable[[Any], Model], arrays: Any):
         self._model, self._compiled, self.has_events, self._dim = model, {}, False, 0
+        self.has_raw_bits = False
 
         def read(arrays: Any) -> Any:
             found = model(arrays)
             if 0 < found.layout.dim <= _MOST_INPUTS and found.readable:
                 self.has_events = has_events(found)
+                nodes = walk(found.program.graph.block)
+                self.has_raw_bits = any(node.op == primitives.BITS for node, _ in nodes)
                 self._dim = found.layout.dim
 
         jax.eval_shape(read, arrays)
@@ -136,7 +139,11 @@ class Pilot:
                 return np.zeros_like(z)
 
         margin = Margin(value, slope)
-        return Search(margin, climb(margin, z, goal, least, self.generator))
+        found = climb(margin, z, goal, least, self.generator)
+        # Raw bits are scrambled, so an event of theirs is met by luck, and is no likelier nearby.
+        if found.reached and programs.has_raw_bits and not slope(found.z).any():
+            found = found._replace(reached=False)
+        return Search(margin, found)
 
     def of_mean(self) -> list[Search]:
         """For the events that the runs seldom show, and that would change the result much."""

@@ -153,7 +153,9 @@ def _changes(node: Node, x: list, dx: dict[int, Any]) -> list | None:
         off, on = (1, 2) if op == "select_n" else (2, 1)
         gap = jnp.nan_to_num(x[on].astype(float) - x[off].astype(float), posinf=0, neginf=0)
         return [jnp.where(x[0], dx.get(on, 0.0), dx.get(off, 0.0)) + dx.get(0, 0.0) * gap]
-    if op in _COUNTING and not jnp.issubdtype(x[0].dtype, jax.dtypes.extended):
+    # A product of matrices takes flags and whole numbers as they are, with no cast before it.
+    counts = op in _COUNTING or (op == "dot_general" and node.outputs[0].is_float)
+    if counts and not jnp.issubdtype(x[0].dtype, jax.dtypes.extended):
         x = [operand if jnp.iscomplexobj(operand) else operand.astype(float) for operand in x]
     elif op not in _DIFFERENTIABLE or not all(var.is_float for var in node.outputs):
         return None

@@ -11,7 +11,7 @@ from experiments.models.paths import path_model
 from experiments.random_models import Z_LIMIT, compare
 from glrjax._methods.own_inputs import on_own_inputs
 from glrjax.extend import AbstractMethod
-from tests.models import assert_close, slope
+from tests.models import KEY, assert_close, slope
 
 N, THETA = 40, 0.3
 BELOW, DENSITY = stats.norm.cdf(THETA), stats.norm.pdf(THETA)
@@ -57,6 +57,14 @@ def counted_in_the_loop(theta, key):
 def test_the_time_that_a_walk_spends_above_a_level(fn):
     truth = -stats.norm.pdf(THETA, scale=np.arange(1, N + 1) ** 0.5).mean()
     assert_close(conditioned(fn), truth, 0.002)
+
+
+def test_flags_in_a_product_of_matrices():
+    weights = np.linspace(1, 2, 40, dtype="f")
+    stat = glr.expectation(
+        lambda t, z: (z.sum(axis=1) > t) @ weights, glr.Normal(shape=(40, 2)), method=OwnInputs()
+    )
+    assert_close(stat.estimate_grad(0.3, KEY), -60 * stats.norm.pdf(0.3, 0, 2**0.5), 0.01)
 
 
 def test_one_surface_in_two_comparisons_counts_once():

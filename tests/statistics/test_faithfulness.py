@@ -68,10 +68,10 @@ def test_a_loop_that_carries_a_clock():
     assert_close(slope(discounted, glr.Normal(shape=12), 0.2), truth, 0.03)
 
 
-def test_a_fault_in_our_batching_is_no_number(monkeypatch):
+def test_a_fault_in_our_batching_is_not_silent(monkeypatch):
     monkeypatch.setattr(batch_last, "_reduce_by_product", lambda node, x: x[0])
-    with pytest.raises(glr.ModelError, match="where the model itself gives"):
-        glr.expectation(lambda t, z: 1.234 * z.sum(), glr.Normal(shape=77))(0.3, KEY)
+    with pytest.warns(RuntimeWarning, match="plain runs of your own function"):
+        glr.expectation(lambda t, z: 1.234 * (z**2).sum(), glr.Normal(shape=77))(0.3, KEY)
 
 
 STRIKE = 0.0
