@@ -6,14 +6,19 @@ batch's loops, work them out again for each run, and often fail to vectorize tho
 
 import dataclasses
 
-from .._graph import Block, Flow, Graph, Node, Scan, Var, is_key, pruned, walk_deep
+from .._graph import Block, Flow, Graph, Node, Scan, Var, is_key, pruned, scans, walk_deep
 
 _MOST_ELEMENTS = 2**20  # Of one variable over all steps.
 
 
 def with_schedules(graph: Graph) -> Graph:
     """The same function. The graph's inputs are what differs between runs."""
-    changing, block = Flow(graph.block).after(graph.inputs), []
+    flow, block = Flow(graph.block), []
+    changing = flow.after(graph.inputs)
+    # An inner loop cannot be split, so if it differs between runs, all its results count as such.
+    inner = [loop for loop in scans(graph.block) if loop not in graph.block]
+    while more := {v for x in inner if changing & {*x.inputs} for v in x.outputs} - changing:
+        changing |= flow.after(more)
     for node in graph.block:
         if isinstance(node, Scan) and not changing.isdisjoint(node.inputs):
             _split(node, changing, block)

@@ -86,9 +86,10 @@ def moves_a_jump(model: Model, wrt: Wrt) -> bool:
 
 
 def has_few_jumps(model: Model, wrt: Wrt) -> bool:
-    """Whether it conditions, or holds all of them in one stage."""
+    """Whether it conditions, or holds them with ease."""
     if len(wrt) > 1:
-        return model.program.switches(kinks="all").size <= FEW_JUMPS
+        # Two switches that are held exactly, twice over, in each step take minutes to compile.
+        return sum(site.size > FEW_JUMPS for site in model.program.switches(kinks="all").sites) < 2
     few = _moving_jumps(model.program.switches(scoring=True), wrt) <= FEW_JUMPS
     return (few and model.program.switches().size <= FEW_JUMPS) or bool(
         _conditioning(model, wrt, True)

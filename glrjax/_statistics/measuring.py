@@ -22,7 +22,7 @@ from .moments import Settings
 
 # Below this much work in a run, compiling another estimator takes longer than any sampling.
 # With no other to try, only a far longer model is measured, to see whether a bump would do better.
-_LONG, _VERY_LONG = 2500, 100_000
+_LONG, _VERY_LONG = 2000, 100_000
 
 # A trial has a sixteenth of the runs that it is for, within these bounds. A call that is too small
 # for that takes the most promising candidate.
@@ -99,7 +99,7 @@ def is_open(identified: Identified, request: Request) -> bool:
     """Whether there is a choice to make."""
     method = identified.options.method
     open_ = type(method) is Automatic and method.choice is None and not identified.closes_over
-    return open_ and identified.work >= _LONG and any("theta" in wrt for wrt in request.orders)
+    return open_ and identified.work * max(wrt.count("theta") for wrt in request.orders) >= _LONG
 
 
 def _measured(names: Sequence[str], trial: Trial, runs: int, thorough: bool) -> Choice:

@@ -44,7 +44,7 @@ def above(t, z):
             0.5,
             "a finite difference gives",
         ),
-        (glr.expectation(above, glr.Normal()), 4.6, "Too few samples"),
+        (glr.expectation(above, glr.Normal(), method=glr.Localized()), 4.6, "Too few samples"),
         (glr.expectation(above, glr.Normal(1e6, 1.0)), 1e6, "precision is running out"),
         (glr.expectation(above, Mismatched(), method=glr.GLR()), 0.5, "should have mean zero"),
     ],

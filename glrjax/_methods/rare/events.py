@@ -178,6 +178,9 @@ class _Run(Margins):
             return z + stop_gradient(ndtri(jnp.clip(-jnp.expm1(log), 1e-30, 0.5)))
 
         unusual = self._switch(key, notes, count != usual, margin, taken)
+        # A large count is seldom any one value, and that is no event.
+        k = self._switches[key]
+        notes.happened[k] = notes.happened[k].at[1].set(True)
         return jnp.where(unusual, jnp.where(count == usual, count + 1, count), usual)
 
     def _steered(self, node: Node, values: Values, softly: Callable, notes: _Notes) -> list:
