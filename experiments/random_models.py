@@ -8,6 +8,7 @@ import argparse
 import functools
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -88,7 +89,9 @@ def compare(
     stat = glr.expectation(
         model.fn, model.inputs, sampler=glr.MonteCarlo(), n_samples=n_samples, **options
     )
-    found = [stat.estimate_grad(theta, key) for theta, key in zip(thetas, our_keys, strict=True)]
+    with warnings.catch_warnings():  # The error bars are pooled, so no one of them need be sound.
+        warnings.filterwarnings("ignore", "Fewer than 10 runs")
+        found = [stat.estimate_grad(*pair) for pair in zip(thetas, our_keys, strict=True)]
     values, errors = np.array([(each.value, each.stderr) for each in found], float).T
     # Where theta falls in its stratum adds the variance of a uniform whose range is the
     # derivative's change across the stratum.

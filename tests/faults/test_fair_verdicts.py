@@ -50,8 +50,9 @@ def test_a_mean_that_jumps_in_theta_draws_a_warning():
         return jnp.abs(call - depot).sum() < jnp.abs(call - 5).sum()
 
     stat = glr.expectation(sim, method=glr.Crossings(), n_samples=2**13)
-    with pytest.warns(RuntimeWarning, match="mean jumps"):
+    with pytest.warns(RuntimeWarning) as caught:  # Its error bar draws one too.
         stat.estimate_grad(jnp.array([6.0, 6.0]), KEY)
+    assert any("mean jumps" in str(warning.message) for warning in caught)
     # From (x, y) = (6.5, 6) the border is upright above y and below 5, and slants between them.
     area = jax.grad(
         lambda x, y: (20 - y) * (x - y + 10) / 2 + (y - 5) * (x + 5) / 2 + 5 * (x + y) / 2, (0, 1)

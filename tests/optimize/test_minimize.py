@@ -221,8 +221,9 @@ def test_an_estimator_that_ceases_to_suit_gives_way() -> None:
     stat = glr.expectation(
         lambda t, z: (z[0] + t * z[1] > 1) + 9 * t, glr.Normal(shape=2), n_samples=64, method=method
     )
-    with pytest.raises(glr.ModelError, match="newest input"):
-        stat.estimate_grad(0.0, KEY)
+    with pytest.raises(Exception, match="Tune the statistic again"):
+        jax.block_until_ready(jax.jit(stat.estimate_grad)(0.0, KEY))
+    assert stat.estimate_grad(0.0, KEY).value == pytest.approx(9, abs=0.2)
     project = optax.projections.projection_non_negative
     found = glr.minimize(stat, 1.0, KEY, optimizer=optax.sgd(1.0), steps=20, project=project)
     assert found.theta == 0 and found.converged
