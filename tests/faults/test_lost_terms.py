@@ -166,7 +166,10 @@ def test_steps_too_fine_for_crossings_are_said_and_the_remedy_works():
 
         return glr.expectation(fn, glr.Normal(shape=12), **SOME).estimate_grad(1e3, KEY)
 
-    with pytest.warns(RuntimeWarning, match="steps too fine"):
+    with (
+        pytest.warns(RuntimeWarning, match="plain runs of your own function"),
+        pytest.warns(RuntimeWarning, match="steps too fine"),
+    ):
         priced(jnp.round)
     remedy = glr.smooth(lambda y: y + jax.lax.stop_gradient(jnp.round(y) - y))
     assert_close(priced(remedy), 2 * np.exp(0.045), 0.01)
