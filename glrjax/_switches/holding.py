@@ -25,6 +25,8 @@ from .finding import find_signals
 from .gates import gate
 from .scores import describes
 
+_SMALL = 4  # The elements of a state that a baseline sees one by one.
+
 
 class Stretch(NamedTuple):
     """The steps of an outermost loop in one run. Outside any loop there is one step.
@@ -253,6 +255,8 @@ def _summaries(editor: Editor, loop: Scan) -> tuple[Any, ...]:
             return x
         # An event calendar marks its empty places with infinity, so those are counted.
         finite = jnp.isfinite(x)
+        if x.size <= _SMALL:
+            return jnp.where(finite, x, 0).astype(float).ravel()
         return jnp.stack([jnp.where(finite, x, 0).astype(float).sum(), finite.astype(float).sum()])
 
     states = [c.entering for c in loop.carries if c.entering in editor.live]
