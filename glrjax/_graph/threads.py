@@ -91,24 +91,26 @@ class _Sum:
     def __call__(self, arguments: list[Any], ledger: Ledger) -> Sequence[Any]:
         # A thread of its own would not know whether this one has 64-bit numbers enabled.
         common = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in arguments[:-2]]
-        count, start, totals = int(arguments[-1]), 0, [0] * len(self.outputs)
+        counts = np.asarray(arguments[-1])  # Under `vmap`, each copy of the sum has its own.
+        count, start, totals = int(counts.max()), 0, [0] * len(self.outputs)
         if ledger.kept and self in ledger.kept:
             before, done, sums = ledger.kept[self]
-            if done <= count and all(map(_equal, before, common)):
+            if done <= counts.min() and all(map(_equal, before, common)):
                 start, totals = done, sums
         ledger.work += self.work * (count - start) / self.batch
         # The stretches are added in order and in 64 bits, so timing does not change the sum.
-        for stop, parts in self._stretches(common, start, count):
+        for stop, parts in self._stretches(common, start, counts):
             with np.errstate(all="ignore"):
                 totals = [a + _widened(b) for a, b in zip(totals, parts, strict=True)]
-            if ledger.kept is not None and stop % self.batch == 0:
+            if ledger.kept is not None and stop % self.batch == 0 and stop <= counts.min():
                 ledger.kept[self] = common, stop, totals
             if ledger.progress:
                 ledger.progress(stop, count)
         with np.errstate(over="ignore"):
             return [np.asarray(x, v.dtype) for x, v in zip(totals, self.outputs, strict=True)]
 
-    def _stretches(self, common: list, start: int, count: int) -> Iterator[tuple[int, list]]:
+    def _stretches(self, common: list, start: int, counts: Any) -> Iterator[tuple[int, list]]:
+        count = int(counts.max())
         run, threads = self.executable.result(), 1 if self.alone else _threads()
         batches = -(-(count - start) // self.batch)
         rounds = max(-(-batches * self.work // (_STRETCH_WORK * threads)), 1)
@@ -116,7 +118,8 @@ class _Sum:
 
         def stretch(start: int) -> tuple[int, list]:
             stop = min(start + size, count)
-            return stop, [np.asarray(x) for x in run(*common, np.uint32(start), np.uint32(stop))]
+            sums = run(*common, np.uint32(start), np.minimum(counts, np.uint32(stop)))
+            return stop, [np.asarray(x) for x in sums]
 
         starts = range(start, count, size)
         in_this_thread = self.alone or (len(starts) == 1 and self.batch > 1)
