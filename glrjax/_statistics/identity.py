@@ -82,6 +82,8 @@ def _traced(call: Call, variables: dict, constants: list) -> Identified:
             densities = [law.log_prob(jnp.zeros(law.shape)) for law in laws]
             checks = [leaf.violations() for leaf in layout.inputs]
         results = [plain.call(fn, *flat) for fn in plain.functions]
+        # The inputs' own work is left out, since most of it may be a table that is made once.
+        found["work"] = work(jax.make_jaxpr(lambda: plain.call(plain.functions[0], *flat))())
         found.update(options=stat.options, kinds=(type(stat), plain.varies, *map(type, laws)))
         return flat, densities, checks, results, stat._definition(results[0])
 
@@ -92,4 +94,4 @@ def _traced(call: Call, variables: dict, constants: list) -> Identified:
     leaves, structure = jax.tree.flatten((variables, constants))
     rest = jax.tree.structure(shapes), call.theta, structure, types_of(leaves), found["kinds"]
     closes_over = any(isinstance(const, Tracer) for const in closed.consts)
-    return Identified(call, digest, found["options"], rest, may_loop, closes_over, work(closed))
+    return Identified(call, digest, found["options"], rest, may_loop, closes_over, found["work"])
