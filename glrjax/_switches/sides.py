@@ -139,7 +139,7 @@ def _sign(signal: Any) -> Any:
 
 
 def _cell(signal: Any) -> Any:
-    cell = jnp.floor(signal) % 2**29  # It must fit a side.
+    cell = jnp.fmod(jnp.floor(signal), 2**29)  # It must fit a side, and `%` would round it.
     return jnp.where(rests_on_a_whole(signal), 0, 2 * cell.astype(jnp.int32) + 1)
 
 
