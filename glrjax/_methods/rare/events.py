@@ -183,6 +183,11 @@ class _Run(Margins):
         notes.happened[k] = notes.happened[k].at[1].set(True)
         return jnp.where(unusual, jnp.where(count == usual, count + 1, count), usual)
 
+    def _has_margin(self, flag: Var) -> bool:
+        """That two flags differ has none. If it is rare, it is a thin slice and no far tail."""
+        made = self._producers.get(flag)
+        return not (made and made.op in ("eq", "ne", "xor") and made.inputs[0].dtype == bool)
+
     def _steered(self, node: Node, values: Values, softly: Callable, notes: _Notes) -> list:
         """The operation's results, with its switch noted if it has one."""
         operands, op = [values[var] for var in node.inputs], node.op
@@ -199,7 +204,7 @@ class _Run(Margins):
             larger = self._switch(node, notes, jnp.greater(*operands), margin, taken)
             return [jnp.where(larger == (op == "max"), *operands)]
         steers = op in ("select_n", "convert_element_type") and node.outputs[0].dtype != bool
-        if steers and first.dtype == bool and first in self._random:
+        if steers and first.dtype == bool and first in self._random and self._has_margin(first):
             operands[0] = self._switch(first, notes, operands[0], lambda: softly(first), taken)
         return list(node.apply(*operands))
 
