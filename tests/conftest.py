@@ -23,6 +23,13 @@ def _room_for_compiled_code():
         gc.collect()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _small_caches():
+    """JAX keeps thousands of traces, and collecting garbage among them slows every later test."""
+    jax.clear_caches()
+    gc.collect()
+
+
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def precision(request):
     """Run a test once in each precision."""

@@ -67,9 +67,9 @@ class Solution(eqx.Module):
         advice: Why the run has not converged, and what to change. It is empty if it has.
 
     Examples:
-        >>> found = glr.minimize(lambda t, key: (t - 3) ** 2, 0.0, jax.random.key(0), steps=200)
+        >>> found = glr.minimize(lambda t, key: (t - 3) ** 2, 0.0, jax.random.key(0), steps=400)
         >>> round(float(found.theta), 1), found.history.objective.shape, found.converged
-        (3.0, (200,), True)
+        (3.0, (400,), True)
     """
 
     theta: PyTree

@@ -33,7 +33,6 @@ def eigenvector(t, z):
         pytest.param(lambda t, z: jnp.log(-1 + 1j * (z - t)).imag, "sees no switch", marks=slow),
         pytest.param(eigenvector, "sees no switch", marks=slow),
         pytest.param(lambda t, z: jnp.angle(z - t), "sees no switch", marks=slow),
-        pytest.param(unit_vector, "sees no switch", marks=slow),
         (inside_cg, "linear solve"),
         (lambda t, z: (t + z).astype(jnp.bfloat16).astype(float), "narrow float"),
     ],
@@ -42,6 +41,11 @@ def test_refused_with_the_line(fn, message):
     with pytest.raises(glr.ModelError, match=message) as caught:
         slope(fn, glr.Normal())
     assert "test_hidden_jumps.py:" in str(caught.value)
+
+
+@slow
+def test_a_unit_vector_of_one_element_is_a_sign():
+    assert_close(slope(unit_vector, glr.Normal()), -2 * stats.norm.pdf(0.3), 0.01)
 
 
 @slow
