@@ -177,7 +177,7 @@ def minimize(
     start = problem.start(floats, start_key)
     try:
         state, (values, slopes, thetas) = _iterate(problem, start, steps, progress)
-    except ModelError:
+    except (ValueError, jax.errors.JaxRuntimeError):  # A ModelError, perhaps as JAX wraps it.
         if (general := _without_specialists(problem)) is None:
             raise
         state, (values, slopes, thetas) = _iterate(general, start, steps, progress)
