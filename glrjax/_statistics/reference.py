@@ -3,6 +3,7 @@
 They share none of the draws, the batching or the switches that the estimators rest on.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -61,8 +62,11 @@ class Reference:
         with lenient():
             estimate = jax.jit(functools.partial(_estimates, call, caps))
             traced = estimate.trace(points, _on_host(constants), np.int32(0))
+            # JAX itself cannot lower a function whose NumPy array is also held by a trace in the
+            # other precision. Then there is nothing to compare with.
             if traced.out_info is not None:
-                self.exists, self._compiled = True, compile_hastily(traced)
+                with contextlib.suppress(ValueError):
+                    self._compiled, self.exists = compile_hastily(traced), True
 
     def figure(self, points: dict, constants: list, step: float | None, calls: int) -> Figure:
         """The difference between the outer points over `2 * step`, or else the middle's value."""
