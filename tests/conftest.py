@@ -3,7 +3,7 @@ import gc
 import jax
 import pytest
 
-from glrjax._graph.caching import crowded
+from glrjax._graph.running.caching import crowded
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from .._graph.constants import folded
+from .._graph.analysis.constants import folded
 from .._graph.graph import Block, Node, Var
 from .._graph.primitives import POINTWISE, REARRANGEMENTS
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._graph.constants import moved, rearranged
+from .._graph.analysis.constants import moved, rearranged
 from .._graph.graph import Node, Var
 from .._graph.primitives import JOINS
 from .builder import Builder

@@ -1,14 +1,10 @@
 """A function in, a graph of its operations out. No other folder knows jaxprs."""
 
 from . import primitives
-from .axes import kept_axes
-from .branches import guard, without_assertions
-from .caching import Slot, configuration, shared_slot
-from .compiling import compile_hastily, run_now
-from .constants import Constants, evaluate_closed, folded, is_key, moved, rearranged
-from .context import INLINED, VERBATIM, Context
-from .cumulative import as_scan
-from .fingerprints import fingerprint, primitives_in
+from .analysis.axes import kept_axes
+from .analysis.constants import Constants, evaluate_closed, folded, is_key, moved, rearranged
+from .analysis.sparsity import Pattern, TooDense, components, dependence_pattern, jacobian_pattern
+from .analysis.work import NOMINAL_STEPS, work
 from .flow import Flow, keep, pruned
 from .graph import (
     Block,
@@ -28,15 +24,19 @@ from .graph import (
     walk_deep,
 )
 from .indexing import table, take, take_rows
-from .searches import neighbours
+from .reading.branches import guard, without_assertions
+from .reading.context import INLINED, VERBATIM, Context
+from .reading.cumulative import as_scan
+from .reading.fingerprints import fingerprint, primitives_in
+from .reading.searches import neighbours
+from .reading.sources import Frame, in_jax, user_line
+from .reading.splicing import is_splicing, splice, splicing
+from .reading.tracing import emit, to_graph, trace, where_leading
+from .running.caching import Slot, configuration, shared_slot
+from .running.compiling import compile_hastily, run_now
+from .running.threads import Ledger, Pieces, runs_in_pieces, shared_sum
 from .simplifying import simplified, without_repeats
-from .sources import Frame, in_jax, user_line
-from .sparsity import Pattern, TooDense, components, dependence_pattern, jacobian_pattern
-from .splicing import is_splicing, splice, splicing
-from .threads import Ledger, Pieces, runs_in_pieces, shared_sum
-from .tracing import emit, to_graph, trace, where_leading
 from .trials import has_own_derivative, needs_host, tame
-from .work import NOMINAL_STEPS, work
 
 __all__ = [
     "Block",

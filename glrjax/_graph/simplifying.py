@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._inputs import DRAW, smooth
-from .context import INLINED, VERBATIM
 from .flow import pruned
 from .graph import Block, Graph, Node, Scan, Var, scans, walk
-from .tracing import to_graph
+from .reading.context import INLINED, VERBATIM
+from .reading.tracing import to_graph
 
 
 def simplified(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .graph import Graph, Var, While, walk_deep
-from .sources import in_jax
+from .reading.sources import in_jax
 
 
 def tame(graph: Graph, most_steps: int) -> bool:

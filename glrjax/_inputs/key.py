@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array
 
-from .continuous import Normal
+from .distributions.continuous import Normal
 
 
 class Key(eqx.Module):

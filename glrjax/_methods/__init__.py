@@ -14,7 +14,6 @@ from .base import (
     typical,
 )
 from .baselines import FiniteDifference, Pathwise
-from .by_part import short_pilot
 from .choice import GENERAL, YARDSTICK, Automatic, candidates, is_specialist
 from .combined import Combined
 from .conditional.conditional import Conditional
@@ -31,6 +30,7 @@ from .rare.mixture import across, centres_for, weighted_sample
 from .rare.scales import fitted
 from .rare.search import RUNS as SEARCH_RUNS
 from .rare.search import Climb, Margin, centres_of, climb
+from .ratio.by_part import short_pilot
 from .tails import tail_index
 
 __all__ = [

@@ -14,8 +14,8 @@ from jaxtyping import Array
 from .._errors import Faults
 from .._switches import Params, Point
 from .base import AbstractMethod, Attempt, Direction, Estimator, Wrt, along
+from .fields.transport import Move, transport
 from .model import Model, Sample
-from .transport import Move, transport
 
 
 class Pathwise(AbstractMethod):

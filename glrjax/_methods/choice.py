@@ -2,8 +2,8 @@
 
 Each is unbiased, or says that it does not apply, so no choice can make an answer wrong. A short
 model has only the `GENERAL` one, whose rules are in `policy.py`. On a long one no estimator wins
-everywhere, and the graph does not tell which will. So `_statistics/measuring.py` tries those that
-apply, in the order given here, and takes the one with the least variance times work.
+everywhere, and the graph does not tell which will. So `_statistics/driver/measuring.py` tries those
+that apply, in the order given here, and takes the one with the least variance times work.
 """
 
 import dataclasses
@@ -20,10 +20,10 @@ from .._errors import Faults
 from .._switches import Params
 from . import policy
 from .base import AbstractMethod, Attempt, Direction, Estimator, Wrt, typical
+from .conditional.own_inputs import on_own_inputs
 from .glr.glr import GLR
-from .likelihood_ratio import likelihood_ratio
 from .model import Model, Sample
-from .own_inputs import on_own_inputs
+from .ratio.likelihood_ratio import likelihood_ratio
 
 GENERAL = "the general estimator"
 SPECIALISTS: dict[str, Callable[[Model, Wrt], Attempt | None]] = {

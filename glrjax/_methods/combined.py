@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from .._errors import Faults, merge
 from .._switches import Params
 from .base import AbstractMethod, Attempt, Direction, Estimator, Spacing, Wrt, first, over, typical
+from .fields.solving import hold_exactly
 from .model import Model, Sample
-from .solving import hold_exactly
 
 
 class Combined(AbstractMethod):

@@ -3,9 +3,9 @@
     pathwise derivative  +  field's weights  +  scores  +  leak
 
 A field moves the continuous inputs so that runs keep to their side of most switches, and its
-weights pay for the move (`transport.py`). The scores are those of the discrete draws, along the
-moved run. The leak is what the field fails to hold (`crossings/leak.py`). So any continuous field
-is right, none at all included, and a good one only lowers the noise.
+weights pay for the move (`fields/transport.py`). The scores are those of the discrete draws, along
+the moved run. The leak is what the field fails to hold (`crossings/leak.py`). So any continuous
+field is right, none at all included, and a good one only lowers the noise.
 """
 
 import dataclasses
@@ -22,13 +22,13 @@ from .._errors import NOT_FINITE, Faults, merge
 from .._graph import simplified
 from .._switches import Params, Point, Scores, Steps
 from .base import Direction, Estimator, Spacing, first, only_if, over, typical
-from .blocks import each
-from .by_part import moves_impossible, scores_by_part
 from .crossings.leak import Field, leak_term
 from .crossings.sharp_draws import SHARP, find_sharp_draws, out_of_reach
+from .fields.blocks import each
+from .fields.regression import Baseline, Layout, Weights, describe, fit, weights_of
+from .fields.transport import Holder, Run
 from .model import Model, Sample
-from .regression import Baseline, Layout, Weights, describe, fit, weights_of
-from .transport import Holder, Run
+from .ratio.by_part import moves_impossible, scores_by_part
 
 # Past this many outputs, counting each point of a grid, each gets a constant baseline.
 _MOST_FORECASTS = 8

@@ -15,13 +15,13 @@ import numpy as np
 from .._switches import Site, Switches
 from .base import Attempt, Wrt, refuse_order
 from .conditional.search import Search
+from .fields.transport import Holder
 from .first_order import FirstOrder
 from .localized.dense import hold_all, hold_threshold_last
 from .localized.exact import Exact
 from .localized.stages import Stages
 from .localized.staging import Staging, plan_stages
 from .model import Model
-from .transport import Holder
 
 # Conditioning finds every root along a line, at some ten simulations each. With up to this many
 # jumps moving, counting "on every date" as one, that costs less than the noise that it removes.

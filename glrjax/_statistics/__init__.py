@@ -1,21 +1,21 @@
 """Expectations, distributions and risk measures, each made from means of a method's terms."""
 
 from .arguments import checked_key, partition, split, typed_key
-from .calling import measured, prepare, with_choice, with_importance
-from .caps import caps_raised
-from .computing import Call, Request, lenient, start
-from .distortion import distortion_risk
-from .distribution import Distribution, cdf, conditional_expectation, density
-from .driving import drive
-from .expectation import Expectation, expectation, glr_grad, glr_value_and_grad
-from .following import noted_centres, using_centres
-from .identity import Identified, identify
-from .mapped import Mapped
-from .measuring import Choice
-from .moments import Settings, on_bits, pilot_bits
+from .driver.calling import measured, prepare, with_choice, with_importance
+from .driver.caps import caps_raised
+from .driver.driving import drive
+from .driver.identity import Identified, identify
+from .driver.measuring import Choice
+from .kernel.computing import Call, Request, lenient, start
+from .kernel.moments import Settings, on_bits, pilot_bits
+from .kinds.distortion import distortion_risk
+from .kinds.distribution import Distribution, cdf, conditional_expectation, density
+from .kinds.expectation import Expectation, expectation, glr_grad, glr_value_and_grad
+from .kinds.mapped import Mapped
+from .kinds.risk import CVaR, Quantile, cvar, quantile
+from .kinds.statistic import Statistic
 from .options import DEFAULT_SAMPLES, Options, count
-from .risk import CVaR, Quantile, cvar, quantile
-from .statistic import Statistic
+from .rare.following import noted_centres, using_centres
 
 __all__ = [
     "CVaR",

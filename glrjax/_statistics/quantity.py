@@ -13,10 +13,10 @@ from jaxtyping import Array, PyTree
 from .._average import Noisy
 from .._graph import runs_in_pieces
 from .._methods import Model, Wrt
-from .binding import Binding, Function
-from .moments import Moments
+from .kernel.binding import Binding, Function
+from .kernel.moments import Moments
 from .options import DEFAULT_SAMPLES, LEAST_SHARED, Options
-from .pilot import Pilot, Search
+from .rare.pilot import Pilot, Search
 
 
 class Quantity(eqx.Module):

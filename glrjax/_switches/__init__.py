@@ -1,15 +1,15 @@
 """A graph in, its jumps and kinks out, each with the inputs that move it."""
 
-from .chains import INVERSES
-from .holding import Held
+from .discrete.chains import INVERSES
+from .discrete.scores import ScoredParts, Scores, Steps
 from .program import Params, Point, Program, Site, Switches
-from .refusals import explaining_python_control_flow
-from .roots import Route
-from .scores import ScoredParts, Scores, Steps
-from .sides import Sides
-from .smoothing import Twin
-from .solvable import Run, Solvable
-from .stepwise import Arguments, Stepwise
+from .ratio.holding import Held
+from .ratio.smoothing import Twin
+from .signals.refusals import explaining_python_control_flow
+from .signals.sides import Sides
+from .solving.roots import Route
+from .solving.solvable import Run, Solvable
+from .stages.stepwise import Arguments, Stepwise
 
 __all__ = [
     "INVERSES",

@@ -21,17 +21,17 @@ from .._graph import (
     without_assertions,
     without_repeats,
 )
-from .counters import slice_by_counters
-from .decisions import Decision, find_decisions
+from .discrete.decisions import Decision, find_decisions
+from .discrete.scores import Scores
 from .editing import Editor, Signal
-from .finding import Form, exact_at_ties, find_signals, flattened, idle_at_the_end
-from .gates import gated
-from .holding import Held, hold
-from .nans import expose_infinite_slopes, guard_derivatives, is_partial
-from .refusals import refuse_unreadable
-from .scores import Scores
-from .sides import Sides, program_times
-from .smoothing import Twin, twin_of
+from .ratio.holding import Held, hold
+from .ratio.smoothing import Twin, twin_of
+from .signals.counters import slice_by_counters
+from .signals.finding import Form, exact_at_ties, find_signals, flattened, idle_at_the_end
+from .signals.gates import gated
+from .signals.nans import expose_infinite_slopes, guard_derivatives, is_partial
+from .signals.refusals import refuse_unreadable
+from .signals.sides import Sides, program_times
 
 Params = dict[str, PyTree]
 Point = Float[Array, " inputs"]
@@ -102,12 +102,13 @@ class Switches:
 class Program:
     """The trace of `fn(params, point, discrete)`, an array, where `point` has the continuous draws.
 
-    Several methods take `scoring`. With it, a decision that is a discrete draw (`decisions.py`) is
-    left to the score; without, it is a switch like any other. A count always gets the score.
+    Several methods take `scoring`. With it, a decision that is a discrete draw
+    (`discrete/decisions.py`) is left to the score; without, it is a switch like any other. A count
+    always gets the score.
 
     Attributes:
         asserts: Whether the model has assertions, which this program leaves out.
-        has_roots: Whether it takes a root, whose slope at zero is replaced (`nans.py`).
+        has_roots: Whether it takes a root, whose slope at zero is replaced (`signals/nans.py`).
     """
 
     def __init__(self, closed: Any, params: Params):

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from glrjax._inputs import Bernoulli, Categorical, Geometric, Poisson
-from glrjax._inputs.frailties import LogLogarithmic
+from glrjax._inputs.dependent.frailties import LogLogarithmic
 
 Z = np.linspace(-6.2, 6.2, 400)[:, None]
 U, UC = stats.norm.cdf(Z), stats.norm.sf(Z)

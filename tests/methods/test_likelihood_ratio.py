@@ -9,7 +9,7 @@ from jax import lax, random
 from scipy import stats
 
 import glrjax as glr
-from glrjax._methods.likelihood_ratio import likelihood_ratio
+from glrjax._methods.ratio.likelihood_ratio import likelihood_ratio
 from glrjax.extend import AbstractMethod
 from tests.models import KEY, assert_close
 

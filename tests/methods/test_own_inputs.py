@@ -9,7 +9,7 @@ from scipy import stats
 import glrjax as glr
 from experiments.models.paths import path_model
 from experiments.random_models import Z_LIMIT, compare
-from glrjax._methods.own_inputs import on_own_inputs
+from glrjax._methods.conditional.own_inputs import on_own_inputs
 from glrjax.extend import AbstractMethod
 from tests.models import KEY, assert_close, slope
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import glrjax as glr
 from glrjax._methods.glr.faces import Exact
-from glrjax._statistics.reference import Reference
+from glrjax._statistics.driver.reference import Reference
 from glrjax.extend import AbstractMethod, Attempt, Estimator
 from tests.models import KEY, assert_close
 

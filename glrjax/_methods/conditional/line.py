@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._inputs import normal_quantile, normal_tails
 from ..._switches import Point
-from ..blocks import each
+from ..fields.blocks import each
 from .roots import REACH, Roots, Scalar
 
 # Points on a line, and their weights in an expectation over a standard normal position.

@@ -14,7 +14,8 @@ surface is standard normal, with mean size sqrt(2 / pi). So by Rice's formula, f
 
 One crossing stands for that sum. It is picked by halving the arc at random (`bisection.py`), and
 its weight is one over the probability of the halves that were taken. Where the result is a sum of
-independent parts (`parts.py`), each is searched on an arc of its own, all in the same simulations.
+independent parts (`_switches/discrete/parts.py`), each is searched on an arc of its own, all in the
+same simulations.
 
 Under importance sampling the arc turns about a centre, and a crossing has the weight of its own
 place. So a leak picks its centre and weighs its result itself.
@@ -34,7 +35,7 @@ from ..._errors import NOT_FINITE, Fault, Faults
 from ..._graph import table, take
 from ..._switches import Params, Point, Sides
 from ..base import Direction, Spacing, Term, along
-from ..blocks import Blocks
+from ..fields.blocks import Blocks
 from ..model import Model, Sample
 from ..rare import mixture
 from .arcs import Arc, Families, either

@@ -18,9 +18,9 @@ from ..._graph import Pattern, TooDense, components, jacobian_pattern, table, ta
 from ..._inputs import smooth
 from ..._switches import Params, Point
 from ..base import Direction, along
-from ..blocks import Blocks
-from ..solving import Jacobian, Rows, hold_exactly
-from ..transport import Move
+from ..fields.blocks import Blocks
+from ..fields.solving import Jacobian, Rows, hold_exactly
+from ..fields.transport import Move
 from .chart import Anchor, Chart, Landmarks
 
 

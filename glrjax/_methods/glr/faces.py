@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..._errors import Fault, Faults, merge
 from ..._switches import Params, Point
 from ..base import Attempt, Direction, Estimator, Wrt, first, over, refuse_order, total, typical
+from ..fields.transport import transport
+from ..fields.tuning import BothParts, Mixture, Tuned, WeightOnly, fit_baseline
 from ..model import Sample
 from ..tails import tail_index
-from ..transport import transport
-from ..tuning import BothParts, Mixture, Tuned, WeightOnly, fit_baseline
 from .chart import Anchor, Landmarks
 from .exact import ExactField
 

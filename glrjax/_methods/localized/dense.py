@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._switches import Params, Point, Switches
 from ..base import Direction, along
-from ..blocks import Blocks
-from ..solving import Jacobian, Rows, hold_near, slack
-from ..transport import Move, Run
+from ..fields.blocks import Blocks
+from ..fields.solving import Jacobian, Rows, hold_near, slack
+from ..fields.transport import Move, Run
 
 
 def gaps(values: Array, periodic: Bool[np.ndarray, "..."]) -> Array:

@@ -11,9 +11,9 @@ from ..._errors import Faults
 from ..._switches import Params, Point, Program
 from ..base import Direction, Estimator, Spacing, Wrt, along, first, only_if, typical
 from ..crossings.leak import CLEARANCE, Field, leak_term
+from ..fields.transport import Holder, Move, Run, transport
+from ..fields.tuning import BothParts, Mixture, Trial, Tuned, WeightOnly, tune
 from ..model import Model, Sample
-from ..transport import Holder, Move, Run, transport
-from ..tuning import BothParts, Mixture, Trial, Tuned, WeightOnly, tune
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,11 +21,11 @@ from ..._errors import Fault
 from ..._graph import simplified, take, take_rows
 from ..._switches import Arguments, Params, Point
 from ..base import Direction, along, generic
-from ..blocks import each
 from ..crossings.sharp_draws import bearings_of
-from ..regression import Weights, describe, so_far, weights_of
-from ..solving import Jacobian, Rows, hold_near
-from ..transport import Move, Run
+from ..fields.blocks import each
+from ..fields.regression import Weights, describe, so_far, weights_of
+from ..fields.solving import Jacobian, Rows, hold_near
+from ..fields.transport import Move, Run
 from .dense import finite, gaps, hold_rows
 from .staging import Stage, Staging
 

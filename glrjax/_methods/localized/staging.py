@@ -23,9 +23,9 @@ from ..._graph import (
     take_rows,
 )
 from ..._switches import Arguments, Params, Point, Program, Site, Stepwise, Switches
-from ..blocks import Blocks
+from ..fields.blocks import Blocks
+from ..fields.regression import Layout
 from ..model import Model
-from ..regression import Layout
 
 
 class Stage(NamedTuple):

@@ -1,0 +1,1 @@
+"""Compiles programs, keeps them, and runs them on a CPU's threads."""

@@ -1,0 +1,227 @@
+"""Runs a program on a CPU in pieces, so that the host drives its long sums.
+
+XLA gives a loop over small batches one core, and cannot be interrupted. So outside the user's `jit`
+the program is cut at each sum that `shared_sum` has marked. The host hands stretches of that sum to
+one thread for each core, and adds up what they return. The pieces are compiled side by side, and
+those between the sums, which take little of the time, with less effort.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..analysis.work import NOMINAL_STEPS, work
+from ..flow import Flow, pruned
+from ..graph import Block, Graph, Node, Values, Var
+from ..primitives import DECOMPOSITIONS
+from ..reading.fingerprints import primitives_in
+from ..reading.tracing import top_level
+from .compiling import Effort, compile_later, cores
+
+_STRETCH_WORK = 5e8  # Some tenths of a second.
+_MOST_THREADS = 16  # Each holds a batch in memory, and a container may see more cores than it has.
+
+
+def runs_in_pieces() -> bool:
+    """An accelerator is busy with one batch, and several devices are for `mesh=` to share."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def shared_sum(share: Callable[..., PyTree], batch: int) -> Callable[..., PyTree]:
+    """`share(start, stop, *arguments)` adds up those terms, in a loop over batches of this size.
+
+    The result takes the number of terms and the arguments, and gives the whole sum.
+    """
+
+    def sum_among_threads(arguments: tuple, batch: Any, start: Any, stop: Any) -> PyTree:
+        return share(start, stop, *arguments)
+
+    marked = jax.jit(sum_among_threads)
+
+    def total(count: Any, *arguments: Any) -> PyTree:
+        count = np.uint32(count) if isinstance(count, int) else jnp.asarray(count, jnp.uint32)
+        return marked(arguments, np.uint32(batch), np.uint32(0), count)
+
+    return total
+
+
+@dataclasses.dataclass
+class Ledger:
+    """What the host keeps of the sums in some calls.
+
+    Attributes:
+        progress: If there is one, it is told a sum's terms so far, and their whole number.
+        kept: If it is a dictionary, each sum's whole batches, for a call with more terms to add to.
+        work: That of the terms which have been computed.
+    """
+
+    progress: Callable[[int, int], None] | None = None
+    kept: dict[Any, tuple[list, int, list]] | None = None
+    work: float = 0.0
+
+
+class _Piece(NamedTuple):
+    inputs: list[Var]
+    outputs: list[Var]
+    executable: Future
+
+    def __call__(self, arguments: list[Any], ledger: Ledger) -> Sequence[Any]:
+        return self.executable.result()(*arguments)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Sum:
+    """Its last two inputs are where it starts and stops. `work` is that of one `batch`."""
+
+    inputs: list[Var]
+    outputs: list[Var]
+    executable: Future
+    batch: int
+    work: float
+    alone: bool
+
+    def __call__(self, arguments: list[Any], ledger: Ledger) -> Sequence[Any]:
+        # A thread of its own would not know whether this one has 64-bit numbers enabled.
+        common = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in arguments[:-2]]
+        counts = np.asarray(arguments[-1])  # Under `vmap`, each copy of the sum has its own.
+        count, start, totals = int(counts.max()), 0, [0] * len(self.outputs)
+        if ledger.kept and self in ledger.kept:
+            before, done, sums = ledger.kept[self]
+            if done <= counts.min() and all(map(_equal, before, common)):
+                start, totals = done, sums
+        ledger.work += self.work * (count - start) / self.batch
+        # The stretches are added in order and in 64 bits, so timing does not change the sum.
+        for stop, parts in self._stretches(common, start, counts):
+            with np.errstate(all="ignore"):
+                totals = [a + _widened(b) for a, b in zip(totals, parts, strict=True)]
+            if ledger.kept is not None and stop % self.batch == 0 and stop <= counts.min():
+                ledger.kept[self] = common, stop, totals
+            if ledger.progress:
+                ledger.progress(stop, count)
+        with np.errstate(over="ignore"):
+            return [np.asarray(x, v.dtype) for x, v in zip(totals, self.outputs, strict=True)]
+
+    def _stretches(self, common: list, start: int, counts: Any) -> Iterator[tuple[int, list]]:
+        count = int(counts.max())
+        run, threads = self.executable.result(), 1 if self.alone else _threads()
+        batches = -(-(count - start) // self.batch)
+        rounds = max(-(-batches * self.work // (_STRETCH_WORK * threads)), 1)
+        size = max(-(-batches // int(rounds * threads)), 1) * self.batch
+
+        def stretch(start: int) -> tuple[int, list]:
+            stop = min(start + size, count)
+            sums = run(*common, np.uint32(start), np.minimum(counts, np.uint32(stop)))
+            return stop, [np.asarray(x) for x in sums]
+
+        starts = range(start, count, size)
+        in_this_thread = self.alone or (len(starts) == 1 and self.batch > 1)
+        return map(stretch, starts) if in_this_thread else _pool().map(stretch, starts)
+
+
+def _threads() -> int:
+    return min(cores(), _MOST_THREADS)
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_threads(), "glrjax")
+
+
+def _widened(x: np.ndarray) -> np.ndarray:
+    return x.astype(np.float64) if x.dtype == np.float32 else x
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
+        a, b = jax.random.key_data(a), jax.random.key_data(b)
+    return np.asarray(a).tobytes() == np.asarray(b).tobytes()
+
+
+class Pieces:
+    """`fn` for arguments like these. It is traced now, and compiled when it is first called."""
+
+    def __init__(self, fn: Callable[..., PyTree], *arguments: PyTree):
+        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
+        self._structure, self._graph = jax.tree.structure(shapes), pruned(top_level(closed))
+        # What no argument enters is copied into each piece that needs it, for XLA to simplify.
+        self._varying = Flow(self._graph.block).after(self._graph.inputs)
+        self._fixed = [node for node in self._graph.block if not self._varies(node)]
+        self._sums: dict[tuple, Future] = {}
+        # An output may be a constant or an argument, so the last piece returns each one anew.
+        self._results = [var.twin() for var in self._graph.outputs]
+
+    def __call__(self, *arguments: PyTree, ledger: Ledger | None = None) -> PyTree:
+        values = Values(zip(self._graph.inputs, jax.tree.leaves(arguments), strict=True))
+        for piece in self._pieces:
+            results = piece([values[var] for var in piece.inputs], ledger or Ledger())
+            values.update(zip(piece.outputs, results, strict=True))
+        return jax.tree.unflatten(self._structure, [values[var] for var in self._results])
+
+    def _varies(self, node: Any) -> bool:
+        return not self._varying.isdisjoint(node.inputs)
+
+    @functools.cached_property
+    def _pieces(self) -> list[_Piece | _Sum]:
+        """The sums, and before, between and after them the rest."""
+        blocks: list[Block] = [[]]
+        for node in filter(self._varies, self._graph.block):
+            if _is_shared_sum(node):
+                blocks += [[node], []]
+            else:
+                blocks[-1].append(node)
+
+        pieces = []
+        for index, block in enumerate(blocks):
+            later = itertools.chain(*blocks[index + 1 :])
+            needed = {*self._graph.outputs, *(var for node in later for var in node.inputs)}
+            if index % 2:
+                pieces.append(self._sum(block))
+            elif index == len(blocks) - 1:
+                last = self._between(block, self._graph.outputs)
+                pieces.append(last._replace(outputs=self._results))
+            elif outputs := [var for node in block for var in node.outputs if var in needed]:
+                pieces.append(self._between(block, outputs))
+        return pieces
+
+    def _between(self, block: Block, outputs: list[Var]) -> _Piece:
+        made = {var for node in block for var in node.outputs}
+        read = dict.fromkeys([*(var for node in block for var in node.inputs), *outputs])
+        inputs = [var for var in read if var in self._varying and var not in made]
+        return _Piece(inputs, outputs, self._compiled(inputs, block, outputs, Effort.MODEST))
+
+    def _sum(self, block: Block) -> _Sum:
+        (node,) = block
+        assert isinstance(node, Node)
+        # Its scalar constants are passed in, so that calls which differ in them share their code.
+        fixed = [var for var in node.inputs if var not in self._varying]
+        built_in = tuple(var for var in fixed if var.shape or var.constant is None)
+        inputs = [var for var in node.inputs if var not in built_in]
+        key = node.params["jaxpr"], built_in
+        if key not in self._sums:
+            self._sums[key] = self._compiled(inputs, block, node.outputs, Effort.FULL)
+        batch, closed = int(node.inputs[-3].constant), node.params["jaxpr"]
+        each = work(closed) / NOMINAL_STEPS
+        return _Sum(inputs, node.outputs, self._sums[key], batch, each, _leaves_xla(closed))
+
+    def _compiled(
+        self, inputs: list[Var], block: Block, outputs: list[Var], effort: Effort
+    ) -> Future:
+        graph = pruned(Graph(inputs, [*self._fixed, *block], outputs))
+        return compile_later(jax.jit(graph).trace(*(var.abstract for var in inputs)), effort)
+
+
+def _is_shared_sum(node: Any) -> bool:
+    return node.op == "jit" and node.params["name"] == "sum_among_threads"
+
+
+def _leaves_xla(closed: Any) -> bool:
+    """A callback may be unsafe in two threads, and two calls of LAPACK can wait for each other."""
+    return any("callback" in op or op in DECOMPOSITIONS for op in primitives_in(closed))

@@ -1,0 +1,1 @@
+"""Copulas, and correlated normal vectors."""

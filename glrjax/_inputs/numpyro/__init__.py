@@ -1,0 +1,1 @@
+"""NumPyro's distributions as inputs."""

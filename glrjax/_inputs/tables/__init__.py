@@ -1,0 +1,1 @@
+"""Quantile functions that have no closed form, read from tables."""

@@ -1,0 +1,1 @@
+"""Estimators that weight a run by a score, and solve for nothing."""

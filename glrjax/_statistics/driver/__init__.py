@@ -1,0 +1,1 @@
+"""Plain Python on the host: identify a call, choose its estimator, run it, and judge it."""

@@ -1,0 +1,1 @@
+"""The part of a call that is traced and compiled."""

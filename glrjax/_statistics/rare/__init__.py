@@ -1,0 +1,1 @@
+"""Decides, on the host, whether a statistic needs importance sampling."""

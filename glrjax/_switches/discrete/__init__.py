@@ -1,0 +1,1 @@
+"""Finds the discrete draws, and scores them."""

@@ -1,0 +1,1 @@
+"""Rewrites a model for the likelihood ratio method, and makes its smoothed twin."""

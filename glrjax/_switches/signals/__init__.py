@@ -1,0 +1,1 @@
+"""Finds each jump and kink, and a function that is zero where it lies."""

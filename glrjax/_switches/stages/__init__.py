@@ -1,0 +1,1 @@
+"""Cuts a path into the steps that a field in stages holds one at a time."""
