@@ -5,7 +5,7 @@ from the result h in the term `h w` we may take off any function b of those othe
 is a forecast of h. Here it is a ridge regression, for each step, on
 
 - the state before the step, and what the earlier steps have put out so far;
-- one linear function of the inputs that the state has not yet seen, other than the step's own.
+- the main effects of the inputs that the state has not yet seen, other than the step's own.
 
 It is fitted on pilot draws. Fitted on the draws that it is applied to, it would bring a bias.
 """
@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._graph import table, take_rows
 from ..._switches import Point
+from .main_effects import Effects, main_effects, polynomials
 
 _MOST_ELEMENTS = 24  # A larger array of the state is described by its mean and mean square only.
 _MOST_FEATURES = 64
@@ -95,7 +96,7 @@ def weights_of(
 class Baseline(NamedTuple):
     """The forecast of one output. `low` and `high` keep it within what the pilot saw."""
 
-    slopes: Float[Array, "steps columns"]
+    effects: Effects
     level: Float[Array, " steps"]
     centre: Float[Array, "steps terms"]
     coefficients: Float[Array, "steps terms"]
@@ -103,7 +104,8 @@ class Baseline(NamedTuple):
     high: Float[Array, ""]
 
     def __call__(self, layout: Layout, run: Weights, z: Point) -> Float[Array, "steps blocks"]:
-        ahead = _ahead(layout, self.slopes * take_rows(z, layout.inputs))
+        terms = jnp.sum(self.effects * polynomials(take_rows(z, layout.inputs)), axis=0)
+        ahead = _ahead(layout, terms)
         known, factors = _terms(run)
         count = known.shape[1]
         level = self.level + jnp.sum(
@@ -118,7 +120,7 @@ class Baseline(NamedTuple):
 
 
 def _terms(run: Weights) -> tuple[Float[Array, "steps terms"], Float[Array, "steps factors"]]:
-    """The regressors from the state, and the factors by which the linear function enters."""
+    """The regressors from the state, and the factors by which the main effects enter."""
     steps, count = run.features.shape
     crossed = run.flags[:, :, None] * run.features[:, None, : count * (count <= _MOST_CROSSED)]
     known = jnp.concatenate([run.features, crossed.reshape(steps, crossed[0].size)], axis=1)
@@ -141,20 +143,10 @@ def _ahead(layout: Layout, terms: Float[Array, "steps columns"]) -> Float[Array,
 def fit(
     layout: Layout, runs: Weights, z: Float[Array, "runs inputs"], h: Float[Array, " runs"]
 ) -> Baseline:
-    count = len(h)
     h = jnp.nan_to_num(h, posinf=0, neginf=0)
-    centred = h - h.mean()
 
-    # The inputs are independent, so each one's slope is its covariance with h. Slopes that are
-    # mostly noise are shrunk towards zero, by James and Stein's rule.
-    z = jax.vmap(lambda z: take_rows(z, layout.inputs))(z)
-    slopes = jnp.tensordot(centred, z, 1, precision="highest") / count
-    axes = 0 if len(slopes) >= 8 else (0, 1)
-    signal = jnp.mean(slopes**2, axes, keepdims=True) if slopes.size else jnp.ones((1, 1))
-    kept = jnp.maximum(1 - jnp.var(h) / count / jnp.maximum(signal, jnp.finfo(h.dtype).tiny), 0)
-    # Leave each run out of the slopes that it is then regressed on, or they would seem too good.
-    left_out = kept[None] * (slopes[None] - z * centred[:, None, None] / count)
-    ahead = jax.vmap(lambda terms: _ahead(layout, terms).mean(axis=1))(left_out * z)
+    effects, terms = main_effects(jax.vmap(lambda z: take_rows(z, layout.inputs))(z), h)
+    ahead = jax.vmap(lambda terms: _ahead(layout, terms).mean(axis=1))(terms)
     known, factors = jax.vmap(_terms)(runs)
     x = jnp.concatenate([known, factors * ahead[..., None]], axis=2)
     x = jnp.where(jnp.abs(x) < jnp.finfo(x.dtype).max ** 0.4, x, 0)
@@ -174,7 +166,7 @@ def fit(
     ridge = 0.2 * x.shape[2] * jnp.sum(shares**2, axis=0)  # Grows with terms per effective run.
     target = unit * jnp.sum(x * y[..., None], axis=0)
     coefficients = unit * _solve(unit[:, :, None] * gram * unit[:, None, :], ridge, target)
-    return Baseline(kept * slopes, level, centre, coefficients, h.min(), h.max())
+    return Baseline(effects, level, centre, coefficients, h.min(), h.max())
 
 
 def _solve(gram: Float[Array, "steps n n"], ridge: Float[Array, " steps"], target: Array) -> Array:
