@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import glrjax as glr
-from glrjax._statistics import comparison
+from glrjax._statistics.driver import comparison
 
 from .models.random_models import random_model
 from .models.simulators import SIMULATORS

@@ -121,7 +121,7 @@ def _by_run(
 def _by_column(
     stream: Stream, fn: Linear, vectors: Sequence[PyTree], backwards: int | None, copies: int
 ) -> tuple[Callable, int]:
-    def hoisted(vectors: Sequence[PyTree], runs: int) -> Hoisted:
+    def hoisted(vectors: Sequence[PyTree], runs: int | None) -> Hoisted:
         def one(bits: Bits) -> tuple[Array, Faults]:
             value, faults = fn(bits, vectors)
             return value, merge(faults, {NOT_FINITE: ~jnp.isfinite(value).all()})
@@ -137,7 +137,7 @@ def _by_column(
         return (array, combined(values)), merge(counts, {NOT_FINITE: ~jnp.isfinite(array).all()})
 
     others = math.prod(_size(v) for index, v in enumerate(vectors) if index != backwards)
-    size = stream.batch(hoisted(vectors, 0).footprint * others * copies)
+    size = stream.batch(hoisted(vectors, None).footprint * others * copies)
     if stream.batch_size is None:
         # The groups are taken in turn, so each may have as many runs as suit a whole batch, as long
         # as their uniforms fit. It needs some, or the gradient's own size would dominate.

@@ -49,8 +49,10 @@ def mean_of_remainder(
         return mean(jax.random.fold_in(stream.key, 1), stream.runs // share)
 
     n = jnp.asarray(stream.runs, float)
-    least = jnp.maximum(n * allocation.least_if_nil, trial)
     most = min(stream.batch_size or trial, trial)
+    # Code that was planned for many runs may be given few, as when estimators are compared.
+    trial = jnp.clip(n // 8, 8 * groups, trial).astype(jnp.uint32)
+    least = jnp.maximum(n * allocation.least_if_nil, trial)
     average = averaging(dataclasses.replace(stream, most_batch=most, progress=False))
 
     def phase(runs: Any, number: Any) -> tuple[Array, tuple[Noisy, Faults]]:
@@ -63,11 +65,11 @@ def mean_of_remainder(
         runs, (_, tried) = phase(trial, 1)
         mean, faults = phase(runs, 2)[1]
         return mean, merge(tried, faults)
-    means, faults = jax.lax.scan(phase, jnp.asarray(trial, jnp.uint32), jnp.arange(1, 3))[1]
+    means, faults = jax.lax.scan(phase, trial, jnp.arange(1, 3))[1]
     return jax.tree.map(lambda x: x[1], means), jax.tree.map(jnp.sum, faults)
 
 
-def _deserved(main: Noisy, trial: Noisy, runs: int, n: Any, allocation: Allocation) -> Array:
+def _deserved(main: Noisy, trial: Noisy, runs: Any, n: Any, allocation: Allocation) -> Array:
     """The runs m that minimize (main's variance + V / m) (n + cost m), as a power of two."""
     own, other = trial.spread * (runs / n) ** 0.5, main.spread  # Both as they would be at n runs.
     shares = 1 / (1 + (other / own) ** 2)

@@ -151,7 +151,7 @@ def static_keys(
         pairs = zip(seeds, root_keys, strict=True)
         return part(*(key if is_key(var) else jax.random.key_data(key) for key, var in pairs))
 
-    return [np.asarray(result) for result in run_now(run)], renewal
+    return run_now(run), renewal
 
 
 def _let_loops_run(block: Block, unknown: list[Var]) -> list[Var]:

@@ -4,7 +4,7 @@ from . import primitives
 from .analysis.axes import kept_axes
 from .analysis.constants import Constants, evaluate_closed, folded, is_key, moved, rearranged
 from .analysis.sparsity import Pattern, TooDense, components, dependence_pattern, jacobian_pattern
-from .analysis.work import NOMINAL_STEPS, work
+from .analysis.work import NOMINAL_STEPS, operations, work
 from .flow import Flow, keep, pruned
 from .graph import (
     Block,
@@ -82,6 +82,7 @@ __all__ = [
     "moved",
     "needs_host",
     "neighbours",
+    "operations",
     "primitives",
     "primitives_in",
     "pruned",

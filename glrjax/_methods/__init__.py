@@ -14,7 +14,15 @@ from .base import (
     typical,
 )
 from .baselines import FiniteDifference, Pathwise
-from .choice import GENERAL, YARDSTICK, Automatic, candidates, is_specialist
+from .choice import (
+    GENERAL,
+    YARDSTICK,
+    YARDSTICK_RUNS,
+    Automatic,
+    Candidates,
+    candidates,
+    is_specialist,
+)
 from .combined import Combined
 from .conditional.conditional import Conditional
 from .crossings.crossings import Crossings
@@ -38,6 +46,7 @@ __all__ = [
     "GENERAL",
     "GLR",
     "YARDSTICK",
+    "YARDSTICK_RUNS",
     "candidates",
     "LEAK_COST",
     "LEAST_LEAK",
@@ -45,6 +54,7 @@ __all__ = [
     "AbstractMethod",
     "Attempt",
     "Automatic",
+    "Candidates",
     "Combined",
     "Conditional",
     "Crossings",

@@ -9,7 +9,7 @@ that apply, in the order given here, and takes the one with the least variance t
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,7 +32,7 @@ SPECIALISTS: dict[str, Callable[[Model, Wrt], Attempt | None]] = {
     "the likelihood ratio": functools.partial(likelihood_ratio, smoothed=False),
 }
 # It is biased, and so is never chosen. It shows how good the others are.
-YARDSTICK, _BUMP = "a 1% finite difference", 0.01
+YARDSTICK, YARDSTICK_RUNS, _BUMP = "a 1% finite difference", 512, 0.01
 
 
 class Automatic(AbstractMethod):
@@ -70,15 +70,22 @@ def _because(reason: str, attempts: list[Attempt]) -> list[Attempt]:
     return [attempt._replace(reason=reason) for attempt in attempts]
 
 
-def candidates(model: Model, wrt: Wrt) -> tuple[str, ...]:
-    """Those that apply to this derivative of a long model, the most promising first."""
+class Candidates(NamedTuple):
+    """Those that apply, the most promising first. Only `tune` and `check` try the `unlikely`."""
+
+    likely: tuple[str, ...] = (GENERAL,)
+    unlikely: tuple[str, ...] = ()
+
+
+def candidates(model: Model, wrt: Wrt) -> Candidates:
+    """For this derivative of a long model."""
     if model.phi is not None or not model.readable or not policy.moves_a_jump(model, wrt):
-        return (GENERAL,)
+        return Candidates()
     found = {name: attempt for name, make in SPECIALISTS.items() if (attempt := make(model, wrt))}
     names = [name for name, attempt in found.items() if not attempt.optional]
     # A few jumps, or one barrier, are what the general estimator is best at, however long the path.
     names.insert(0 if names and policy.has_few_jumps(model, wrt) else len(names), GENERAL)
-    return (*names, *(name for name, attempt in found.items() if attempt.optional))
+    return Candidates(tuple(names), tuple(name for name in found if name not in names))
 
 
 def _bumped(model: Model, params: Params, pilot: Sample) -> Estimator:

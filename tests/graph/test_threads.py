@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import glrjax as glr
-from glrjax._graph import Ledger, Pieces, caching, shared_sum, threads
+from glrjax._graph import Ledger, Pieces, shared_sum
+from glrjax._graph.running import caching, threads
 from tests.models import KEY
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import glrjax as glr
 from glrjax._methods import GENERAL, YARDSTICK
-from glrjax._statistics import measuring
+from glrjax._statistics.driver import measuring
 from tests.models import KEY, assert_close
 
 STEPS = np.arange(1, 301)
@@ -71,7 +71,7 @@ def test_trials_end_once_a_candidate_is_good_enough(variances, tried, ranking):
         seen.append(name)
         if (variance := variances.get(name, 1)) is None:
             raise glr.ModelError
-        return measuring.Figure(name, np.array([variance, 0.0]), 100.0)
+        return lambda: measuring.Figure(name, np.array([variance, 0.0]), 100.0)
 
     assert measuring._measured(list(variances), trial, 1024, False).ranking == ranking
     assert seen == [YARDSTICK, *tried]

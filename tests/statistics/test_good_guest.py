@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import re
 import signal
 import threading
 import weakref
@@ -13,7 +14,8 @@ import pytest
 from scipy import stats
 
 import glrjax as glr
-from glrjax._graph import caching
+from glrjax._graph.running import caching
+from glrjax._statistics.driver import waiting
 from tests.models import KEY, assert_close
 
 SMALL = {"n_samples": 4096}
@@ -95,3 +97,22 @@ def test_sampling_can_be_interrupted(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         stat(1.0, KEY)
     assert seen and max(seen) < 0.001
+
+
+def test_a_long_first_call_says_what_it_is_doing(monkeypatch, caplog):
+    monkeypatch.setattr(waiting, "_FIRST", 0)
+    stat = glr.expectation(lambda t, key: above(1.5 * t, key), **SMALL)
+    stat(0.1, KEY)
+    assert re.search(r"first call.* a model of \d+ operations", caplog.text)
+    caplog.clear()
+    stat(0.2, KEY)
+    assert not caplog.text
+
+
+def test_a_first_gradient_compiles_at_most_eight_programs(caplog):
+    def time_above(level, key):
+        return jnp.mean(jnp.cumsum(jax.random.normal(key, (12,))).clip(-1) > level)
+
+    with jax.log_compiles():
+        glr.glr_grad(time_above, **SMALL)(0.37, KEY)
+    assert 3 <= caplog.text.count("Compiling ") <= 8

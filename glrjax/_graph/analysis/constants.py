@@ -1,5 +1,6 @@
 """Operations on arrays that are known while tracing, in NumPy, which compiles nothing."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -153,11 +154,12 @@ def moved(node: Node, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         if node.op != "gather":
             return [np.asarray(result) for result in node.apply(*arrays)]
         params = {name: node.params[name] for name in ("dimension_numbers", "slice_sizes", "mode")}
-        return [
-            np.asarray(
-                jax.lax.gather(arrays[0].astype(np.int32), arrays[1], **params, fill_value=-1)
-            )
-        ]
+        return [np.asarray(_gather(arrays[0].astype(np.int32), arrays[1], **params))]
+
+
+@functools.partial(jax.jit, static_argnames=("dimension_numbers", "slice_sizes", "mode"))
+def _gather(operand: Any, positions: Any, **params: Any) -> Any:
+    return jax.lax.gather(operand, positions, **params, fill_value=-1)
 
 
 def is_key(var: Var) -> bool:
@@ -171,4 +173,4 @@ def evaluate_closed(
     needed = Flow(block).before(wanted)
     if not needed.isdisjoint(inputs) or any(isinstance(v.constant, Tracer) for v in needed):
         return None
-    return list(map(np.asarray, run_now(Graph([], keep(block, needed), wanted)))) if wanted else []
+    return run_now(Graph([], keep(block, needed), wanted)) if wanted else []

@@ -19,6 +19,12 @@ def work(closed: Any) -> float:
     return sum(map(_of_equation, getattr(closed, "jaxpr", closed).eqns))
 
 
+def operations(closed: Any) -> int:
+    """Those that are written in a jaxpr, which is what compiling it takes time for."""
+    inner = [jaxprs_in_params(e.params) for e in getattr(closed, "jaxpr", closed).eqns]
+    return sum(max(sum(map(operations, jaxprs)), 1) for jaxprs in inner)
+
+
 def _of_equation(equation: Any) -> float:
     op, params = equation.primitive.name, equation.params
     if not op.startswith("scatter") and (inner := [*map(work, jaxprs_in_params(params))]):

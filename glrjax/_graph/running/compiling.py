@@ -1,14 +1,17 @@
 """Compiles with no more effort than the code will repay, to shorten a first call."""
 
+import dataclasses
 import enum
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+
+from ..reading.fingerprints import fingerprint
 
 
 class Effort(enum.Enum):
@@ -26,16 +29,6 @@ def cores() -> int:
     return len(allowed(0)) if allowed else os.cpu_count() or 1
 
 
-@functools.cache
-def _is_known(option: str, value: Any) -> bool:
-    """Whether this is a CPU whose XLA has the option."""
-    try:
-        jax.jit(lambda x: x).trace(np.int32(0)).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
-
-
 def _options(effort: Effort) -> dict[str, Any]:
     wanted: dict[str, Any] = {
         # Code in more parts than there are cores only takes longer to compile.
@@ -47,7 +40,18 @@ def _options(effort: Effort) -> dict[str, Any]:
         wanted["xla_cpu_use_fusion_emitters"] = False  # XLA's older code generator.
     if effort is Effort.LEAST:
         wanted["xla_backend_optimization_level"] = 0
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return wanted if jax.default_backend() == "cpu" else {}
+
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA's options come and go between versions, so any that it complains of is left out."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+    return _compiled(lowered, known)
 
 
 @functools.cache
@@ -57,7 +61,7 @@ def _compilers() -> ThreadPoolExecutor:
 
 def compile_later(traced: Any, effort: Effort) -> Future:
     """The executable of a traced `jit`. XLA makes it in another thread, while Python goes on."""
-    return _compilers().submit(traced.lower().compile, _options(effort))
+    return _compilers().submit(_compiled, traced.lower(), _options(effort))
 
 
 def compile_hastily(traced: Any) -> Callable[..., Any]:
@@ -71,6 +75,20 @@ def compile_hastily(traced: Any) -> Callable[..., Any]:
     return run
 
 
-def run_now(fn: Callable[..., Any], *arguments: Any) -> Any:
-    """`fn` on concrete arguments, even during a trace."""
-    return compile_hastily(jax.jit(fn).trace(*arguments))(*arguments)
+def run_now(fn: Callable[[], Any]) -> Any:
+    """`fn()` in NumPy's arrays, even during a trace."""
+    traced = jax.jit(fn).trace()
+    return _result(_Constant((fingerprint(traced.jaxpr), traced.out_tree), [traced]))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    """A function of nothing. Its trace is taken out of the list when it is run."""
+
+    identity: Hashable
+    traces: list = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=4)  # Each program of a call asks for the same few.
+def _result(constant: _Constant) -> Any:
+    return jax.tree.map(np.asarray, compile_hastily(constant.traces.pop())())

@@ -9,6 +9,7 @@ those between the sums, which take little of the time, with less effort.
 import dataclasses
 import functools
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from jaxtyping import PyTree
 
 from ..analysis.work import NOMINAL_STEPS, work
 from ..flow import Flow, pruned
-from ..graph import Block, Graph, Node, Values, Var
+from ..graph import Block, Graph, Node, Scan, Values, Var
 from ..primitives import DECOMPOSITIONS
 from ..reading.fingerprints import primitives_in
 from ..reading.tracing import top_level
@@ -146,9 +147,13 @@ def _equal(a: Any, b: Any) -> bool:
 
 
 class Pieces:
-    """`fn` for arguments like these. It is traced now, and compiled when it is first called."""
+    """`fn` for arguments like these. It is traced now, and compiled when it is first wanted.
 
-    def __init__(self, fn: Callable[..., PyTree], *arguments: PyTree):
+    If it is `brief`, its sums too will run for too short a time to repay XLA's full effort.
+    """
+
+    def __init__(self, fn: Callable[..., PyTree], *arguments: PyTree, brief: bool = False):
+        self._effort = Effort.MODEST if brief else Effort.FULL
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
         self._structure, self._graph = jax.tree.structure(shapes), pruned(top_level(closed))
         # What no argument enters is copied into each piece that needs it, for XLA to simplify.
@@ -165,31 +170,34 @@ class Pieces:
             values.update(zip(piece.outputs, results, strict=True))
         return jax.tree.unflatten(self._structure, [values[var] for var in self._results])
 
+    def start_compiling(self) -> None:
+        """In other threads, ahead of the first call."""
+        _ = self._pieces
+
     def _varies(self, node: Any) -> bool:
         return not self._varying.isdisjoint(node.inputs)
 
     @functools.cached_property
     def _pieces(self) -> list[_Piece | _Sum]:
-        """The sums, and before, between and after them the rest."""
-        blocks: list[Block] = [[]]
+        """In rounds: all else that can be computed by then, and the sums that can follow it."""
+        ready: dict[Var, int] = defaultdict(int)  # The first round in which each is known.
+        others: dict[int, Block] = defaultdict(list)
+        sums: dict[int, Block] = defaultdict(list)
         for node in filter(self._varies, self._graph.block):
-            if _is_shared_sum(node):
-                blocks += [[node], []]
-            else:
-                blocks[-1].append(node)
+            turn, is_sum = max(ready[var] for var in node.inputs), _is_shared_sum(node)
+            (sums if is_sum else others)[turn].append(node)
+            ready.update(dict.fromkeys(node.outputs, turn + is_sum))
 
         pieces = []
-        for index, block in enumerate(blocks):
-            later = itertools.chain(*blocks[index + 1 :])
-            needed = {*self._graph.outputs, *(var for node in later for var in node.inputs)}
-            if index % 2:
-                pieces.append(self._sum(block))
-            elif index == len(blocks) - 1:
-                last = self._between(block, self._graph.outputs)
-                pieces.append(last._replace(outputs=self._results))
-            elif outputs := [var for node in block for var in node.outputs if var in needed]:
-                pieces.append(self._between(block, outputs))
-        return pieces
+        for turn in range(len(sums)):
+            later = [*sums.values(), *(block for k, block in others.items() if k > turn)]
+            needed = {var for node in itertools.chain(*later) for var in node.inputs}
+            needed.update(self._graph.outputs)
+            if outputs := [var for node in others[turn] for var in node.outputs if var in needed]:
+                pieces.append(self._between(others[turn], outputs))
+            pieces += [self._sum(node) for node in sums[turn]]
+        last = self._between(others[len(sums)], self._graph.outputs)
+        return [*pieces, last._replace(outputs=self._results)]
 
     def _between(self, block: Block, outputs: list[Var]) -> _Piece:
         made = {var for node in block for var in node.outputs}
@@ -197,8 +205,7 @@ class Pieces:
         inputs = [var for var in read if var in self._varying and var not in made]
         return _Piece(inputs, outputs, self._compiled(inputs, block, outputs, Effort.MODEST))
 
-    def _sum(self, block: Block) -> _Sum:
-        (node,) = block
+    def _sum(self, node: Node | Scan) -> _Sum:
         assert isinstance(node, Node)
         # Its scalar constants are passed in, so that calls which differ in them share their code.
         fixed = [var for var in node.inputs if var not in self._varying]
@@ -206,7 +213,7 @@ class Pieces:
         inputs = [var for var in node.inputs if var not in built_in]
         key = node.params["jaxpr"], built_in
         if key not in self._sums:
-            self._sums[key] = self._compiled(inputs, block, node.outputs, Effort.FULL)
+            self._sums[key] = self._compiled(inputs, [node], node.outputs, self._effort)
         batch, closed = int(node.inputs[-3].constant), node.params["jaxpr"]
         each = work(closed) / NOMINAL_STEPS
         return _Sum(inputs, node.outputs, self._sums[key], batch, each, _leaves_xla(closed))

@@ -63,13 +63,16 @@ def likelihood_ratio(model: Model, wrt: Wrt, *, smoothed: bool) -> Attempt | Non
     if (held := model.program.held("theta", len(wrt))) is None:
         return None
     suits = len(wrt) == model.program.size == 1 and not held.scored
-    if (twin := model.program.twin(held) if smoothed and suits else None) is None and smoothed:
+    twin = model.program.twin(held) if suits else None
+    if smoothed and twin is None:
         return None
-    estimator = _LikelihoodRatio(model, held, twin)
+    estimator = _LikelihoodRatio(model, held, twin if smoothed else None)
     return Attempt(
         "the likelihood ratio" + " with a smoothed twin" * smoothed,
         estimator.first_order if len(wrt) == 1 else estimator.second_order,
         "theta can be held where it enters",
+        # A twin that does not help gets a beta of zero, so going without saves only its time.
+        optional=twin is not None and not smoothed,
         finds_jumps=bool(model.program.doubtful_lines),
     )
 

@@ -13,16 +13,18 @@ from jaxtyping import PyTree
 from ..._average import Progress
 from ..._errors import NOT_FINITE, ModelError, poison, report, report_when_run
 from ..._graph import Ledger, Pieces, configuration, runs_in_pieces
+from ..._methods import YARDSTICK
 from ..arguments import is_typed
 from ..kernel.auditing import CUT_SHORT
 from ..kernel.computing import Call, Request, Tally, compute, lenient, own_failures, shaped
 from ..kernel.moments import Settings
 from ..options import DEFAULT_SAMPLES
-from ..rare.importance import find_importance, with_centres
+from ..rare.importance import Importance, find_importance, with_centres
 from .caps import first_caps, raised_caps
 from .comparison import compare_once
 from .identity import Identified, identify
 from .measuring import Choice, Figure, choose
+from .waiting import long_wait_reported
 
 
 def is_concrete(*arrays: PyTree) -> bool:
@@ -46,7 +48,8 @@ def compiled(
             return results, tally
 
     def make() -> Callable[..., tuple[list, Any]]:
-        return Pieces(computed, *arrays) if settings.threaded else jax.jit(computed)
+        brief = settings.choice == YARDSTICK
+        return Pieces(computed, *arrays, brief=brief) if settings.threaded else jax.jit(computed)
 
     return identified.program((request, finished, settings), make, *arrays)
 
@@ -62,34 +65,19 @@ def drive(
     """The results, and the settings that gave them. Under a trace there are no results."""
     if not is_concrete(variables, constants):
         return [], Settings(traced=True)
-    driver = Driver(identify(static, variables, constants), request, finished, variables, constants)
-    with own_failures():
-        compared = compare_once(driver.identified, request, driver.caps, variables, constants)
-    ledger = ledger or Ledger(Progress() if driver.identified.options.progress else None)
-    choice = driver.choice(growing=ledger.kept is not None)
-    run = functools.partial(driver.run, constants=constants, ledger=ledger)
-    settings = driver.settings._replace(measured=bool(choice.figures))
-
-    def by_the_best(ranking: tuple[str | None, ...]) -> tuple[list, Tally, dict, Settings]:
-        try:
-            return run(settings._replace(choice=ranking[0]))
-        except ModelError:
-            if len(ranking) == 1:
-                raise
-        return by_the_best(ranking[1:])
-
-    results, _, faults, settings = by_the_best(choice.ranking)
-    report(faults)
-
-    def again(request: Request, constants: list) -> list:
-        other = Driver(driver.identified, request, finished, variables, constants)
-        return other.run(settings, constants, Ledger())[0]
-
-    compared(results, finished, again)
-    return results, settings
+    identified = identify(static, variables, constants)
+    driver = Driver(identified, request, finished, variables, constants)
+    if request in identified.requests:
+        return driver.answer(ledger)
+    with long_wait_reported(identified.operations):
+        found = driver.answer(ledger)
+    identified.requests.add(request)
+    return found
 
 
 class Driver:
+    """One request of one call."""
+
     def __init__(
         self,
         identified: Identified,
@@ -111,6 +99,33 @@ class Driver:
         alone = self.identified.options.mesh is None and not self.identified.closes_over
         return Settings(threaded=alone and runs_in_pieces())
 
+    def answer(self, ledger: Ledger | None) -> tuple[list, Settings]:
+        identified, arrays = self.identified, (self._variables, self._constants)
+        with own_failures():
+            compared = compare_once(identified, self._request, self.caps, *arrays)
+        ledger = ledger or Ledger(Progress() if identified.options.progress else None)
+        choice = self.choice(growing=ledger.kept is not None)
+        settings = self.settings._replace(measured=bool(choice.figures))
+
+        def by_the_best(ranking: tuple[str | None, ...]) -> tuple[list, Tally, dict, Settings]:
+            try:
+                return self.run(settings._replace(choice=ranking[0]), self._constants, ledger)
+            except ModelError:
+                if len(ranking) == 1:
+                    raise
+            return by_the_best(ranking[1:])
+
+        results, _, faults, settings = by_the_best(choice.ranking)
+        report(faults)
+        compared(results, self._finished, functools.partial(self._rerun, settings))
+        return results, settings
+
+    def _asking(self, request: Request) -> "Driver":
+        return Driver(self.identified, request, self._finished, self._variables, self._constants)
+
+    def _rerun(self, settings: Settings, request: Request, constants: list) -> list:
+        return self._asking(request).run(settings, constants, Ledger())[0]
+
     def choice(self, thorough: bool = False, growing: bool = False) -> Choice:
         """A trial can share the call's program only if that takes any number of runs. If they are
         `growing`, the choice is for many, so that it stays the same."""
@@ -125,11 +140,7 @@ class Driver:
         """Compares the best candidate with plain runs, by the program that its trial compiled."""
         choice, arrays = self.choice(thorough=True), (self._variables, self._constants)
         settings = self.settings._replace(choice=choice.ranking[0], measured=bool(choice.figures))
-
-        def results(request: Request, constants: list) -> list:
-            driver = Driver(self.identified, request, self._finished, self._variables, constants)
-            return driver.run(settings, constants, Ledger())[0]
-
+        results = functools.partial(self._rerun, settings)
         # A refusal is left to the calls themselves, which may have other sizes and orders.
         with contextlib.suppress(ModelError):
             compared = compare_once(self.identified, self._request, self.caps, *arrays)
@@ -139,14 +150,23 @@ class Driver:
         (own, *rest), place = self._constants, self.identified.call.runs_at
         return [[np.uint32(runs) if k == place else x for k, x in enumerate(own)], *rest]
 
-    def _trial(self, name: str, runs: int) -> Figure:
+    def _trial(self, name: str, runs: int) -> Callable[[], Figure]:
+        """Starts to compile a candidate. The result runs it, on a key of its own."""
+        if name == YARDSTICK and self._request.errors:  # Its error bars need no testing.
+            return self._asking(self._request._replace(errors=False))._trial(name, runs)
         *constants, like = self._with_runs(runs)
-        key, ledger = jax.random.key(0, impl=jax.random.key_impl(like)), Ledger()
+        key = jax.random.key(0, impl=jax.random.key_impl(like))
         constants.append(key if is_typed(like) else jax.random.key_data(key))
-        settings = Settings(threaded=True, choice=name, measured=True)
-        variances = np.asarray(self.run(settings, constants, ledger)[1].variances, float)
+        settings = Settings(self.caps, threaded=True, choice=name, measured=True)
+        self._program(settings, constants)[0].start_compiling()
         runs = self.identified.options.n_samples if self.identified.call.runs_at is None else runs
-        return Figure(name, np.fmin(variances * runs, 1e200), ledger.work / runs)
+
+        def figure() -> Figure:
+            tally = self.run(settings, constants, ledger := Ledger())[1]
+            variances = np.fmin(np.asarray(tally.variances, float) * runs, 1e200)
+            return Figure(name, variances, ledger.work / runs)
+
+        return figure
 
     def run(
         self, settings: Settings, constants: list, ledger: Ledger
@@ -174,19 +194,24 @@ class Driver:
                 return results, tally, faults, settings
             ledger.work = before
 
+    def _program(self, settings: Settings, constants: list) -> tuple[Any, list, Importance]:
+        """With its constants, which include the centres if there is importance sampling."""
+        identified, variables = self.identified, self._variables
+        importance = find_importance(identified, settings.caps, variables, self._constants)
+        weighted, arrays = with_centres(identified, importance.centres, variables, constants)
+        program = compiled(weighted, self._request, self._finished, settings, variables, arrays)
+        return program, arrays, importance
+
     def _once(
         self, settings: Settings, constants: list, ledger: Ledger
     ) -> tuple[list, Tally, dict]:
-        identified, request, variables = self.identified, self._request, self._variables
-        importance = find_importance(identified, settings.caps, variables, self._constants)
-        weighted, arrays = with_centres(identified, importance.centres, variables, constants)
-        program = compiled(weighted, request, self._finished, settings, variables, arrays)
+        program, arrays, importance = self._program(settings, constants)
         results, tally = program(
-            variables, arrays, **{"ledger": ledger} if settings.threaded else {}
+            self._variables, arrays, **{"ledger": ledger} if settings.threaded else {}
         )
         counts = np.asarray(tally.counts)
         faults = {tally.kinds[index]: counts[index] for index in np.flatnonzero(counts)}
-        return results, tally, importance.noted(faults) if request.errors else faults
+        return results, tally, importance.noted(faults) if self._request.errors else faults
 
 
 def _raise_errors(faults: dict) -> None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..._graph import Slot, configuration, fingerprint, primitives_in, shared_slot, work
+from ..._graph import Slot, configuration, fingerprint, operations, primitives_in, shared_slot, work
 from ..._switches import explaining_python_control_flow
 from ..arguments import types_of
 from ..kernel.computing import Call, lenient
@@ -30,7 +30,9 @@ class Identified:
         may_loop: Whether the model has a `while_loop`, if only inside one of JAX's samplers.
         closes_over: Whether it uses a value of an outer trace, and so cannot be run on its own.
         work: A count of the arithmetic in one run.
+        operations: How many the user's function is written in.
         slots: The compiled programs of this kind of call.
+        requests: Those that have been answered.
         choices: For each request, the last choice of an estimator, and the values it was made at.
     """
 
@@ -41,7 +43,9 @@ class Identified:
     may_loop: bool = dataclasses.field(compare=False)
     closes_over: bool = dataclasses.field(compare=False)
     work: float = dataclasses.field(compare=False)
+    operations: int = dataclasses.field(compare=False)
     slots: dict[Hashable, Slot] = dataclasses.field(compare=False, default_factory=dict)
+    requests: set[Hashable] = dataclasses.field(compare=False, default_factory=set)
     choices: dict[Hashable, Any] = dataclasses.field(compare=False, default_factory=dict)
 
     def program(
@@ -83,7 +87,8 @@ def _traced(call: Call, variables: dict, constants: list) -> Identified:
             checks = [leaf.violations() for leaf in layout.inputs]
         results = [plain.call(fn, *flat) for fn in plain.functions]
         # The inputs' own work is left out, since most of it may be a table that is made once.
-        found["work"] = work(jax.make_jaxpr(lambda: plain.call(plain.functions[0], *flat))())
+        own = jax.make_jaxpr(lambda: plain.call(plain.functions[0], *flat))()
+        found["size"] = work(own), operations(own)
         found.update(options=stat.options, kinds=(type(stat), plain.varies, *map(type, laws)))
         return flat, densities, checks, results, stat._definition(results[0])
 
@@ -94,4 +99,4 @@ def _traced(call: Call, variables: dict, constants: list) -> Identified:
     leaves, structure = jax.tree.flatten((variables, constants))
     rest = jax.tree.structure(shapes), call.theta, structure, types_of(leaves), found["kinds"]
     closes_over = any(isinstance(const, Tracer) for const in closed.consts)
-    return Identified(call, digest, found["options"], rest, may_loop, closes_over, found["work"])
+    return Identified(call, digest, found["options"], rest, may_loop, closes_over, *found["size"])

@@ -5,9 +5,10 @@ the model, theta and the data alone: it brings no bias, and is the same on a bus
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,8 +18,10 @@ from ..._errors import ModelError, PerformanceWarning, warn
 from ..._methods import (
     GENERAL,
     YARDSTICK,
+    YARDSTICK_RUNS,
     Attempt,
     Automatic,
+    Candidates,
     Model,
     Wrt,
     candidates,
@@ -31,14 +34,15 @@ from .identity import Identified
 
 # Below this much work in a run, compiling another estimator takes longer than any sampling.
 # With no other to try, only a far longer model is measured, to see whether a bump would do better.
-_LONG, _VERY_LONG = 2000, 100_000
+_LONG, _VERY_LONG = 2000, 8000
 
 # A trial has a sixteenth of the runs that it is for, within these bounds. A call that is too small
 # for that takes the most promising candidate.
 _SHARE, _LEAST_TRIAL, MOST_TRIAL = 16, 1024, 4096
 
 # Each trial has to be compiled. So unless all are to be tried, they end once the best takes this
-# multiple of a bump's time. The general estimator is the slowest to compile, and must be needed.
+# multiple of a bump's time. The general estimator and those after it are the slowest to compile,
+# or seldom win, and must be needed.
 _GOOD, _TOLERABLE = 2, 4
 
 _FAR_BEHIND = 10  # Times a bump, from which the user is told.
@@ -69,8 +73,9 @@ class Choice(NamedTuple):
     yardstick: Figure | None = None
 
 
-# From a candidate and a number of runs to its figure. It raises ModelError if it does not suit.
-Trial = Callable[[str, int], Figure]
+# It starts to compile a candidate for a number of runs, and its result then gives the figure.
+# Either raises ModelError if the candidate does not suit.
+Trial = Callable[[str, int], Callable[[], Figure]]
 
 
 def choose(
@@ -86,7 +91,8 @@ def choose(
     """For a call with so many `runs`. If `thorough`, every candidate is tried."""
     if not is_open(identified, request):  # A choice that was fixed elsewhere may not suit here.
         return Choice((None, GENERAL) if is_specialist(identified.options.method) else (None,))
-    names = listed(identified, request, caps, *arrays)
+    likely, unlikely = listed(identified, request, caps, *arrays)
+    names = likely + unlikely if thorough else likely
     order = max(wrt.count("theta") for wrt in request.orders)
     sizes = [np.size(leaf) for leaf in arrays[0]["theta"]]
     # A bump needs two runs for each parameter, so with many it is no rival.
@@ -112,21 +118,24 @@ def is_open(identified: Identified, request: Request) -> bool:
 
 
 def _measured(names: Sequence[str], trial: Trial, runs: int, thorough: bool) -> Choice:
-    def tried(name: str, runs: int) -> list[Figure]:
+    def unless_refused(step: Callable[[], Any]) -> Any:
         try:
-            return [trial(name, runs)]
+            return step()
         except ModelError:
-            return []
+            return None
 
+    # The yardstick is compiled while the first candidate is traced.
+    started = unless_refused(lambda: trial(YARDSTICK, YARDSTICK_RUNS))
+    yardstick = functools.cache(lambda: started and unless_refused(started))
     figures: list[Figure] = []
-    yardstick = next(iter(tried(YARDSTICK, _LEAST_TRIAL // 2)), None)
     for name in names:
-        enough = _TOLERABLE if GENERAL in (name, names[0]) else _GOOD
-        if thorough or not figures or (yardstick and figures[0].over(yardstick) > enough):
-            figures += tried(name, runs)
+        enough = _GOOD if names.index(name) < names.index(GENERAL) else _TOLERABLE
+        behind = figures and (bump := yardstick()) and figures[0].over(bump) > enough
+        if thorough or not figures or behind:
+            figures += filter(None, [unless_refused(lambda name=name: trial(name, runs)())])
             figures.sort(key=lambda figure, first=figures[:1]: figure.over(first[0]))
     ranking = dict.fromkeys([*(figure.name for figure in figures), GENERAL])
-    return Choice(tuple(ranking), tuple(figures), yardstick)
+    return Choice(tuple(ranking), tuple(figures), yardstick())
 
 
 def _warn_if_behind(choice: Choice, parameters_a_leaf: float) -> None:
@@ -150,7 +159,7 @@ class _Listing(Automatic):
 
     def derivative(self, model: Model, wrt: Wrt) -> list[Attempt]:
         if "theta" in wrt:
-            raise _Listed(*candidates(model, wrt))
+            raise _Listed(candidates(model, wrt))
         return super().derivative(model, wrt)
 
 
@@ -160,7 +169,7 @@ def listed(
     caps: tuple[int, ...],
     variables: dict,
     constants: list,
-) -> tuple[str, ...]:
+) -> Candidates:
     """The candidates that apply. It reads the model, but compiles nothing."""
     wrt = max(request.orders, key=lambda wrt: wrt.count("theta"))
 
@@ -171,12 +180,12 @@ def listed(
         moments.options = dataclasses.replace(moments.options, method=_Listing())
         stat._derivative(binding, moments, wrt, False)
 
-    def make() -> tuple[str, ...]:
+    def make() -> Candidates:
         try:
             with lenient(), own_failures():
                 jax.eval_shape(read, variables, constants)
         except _Listed as found:
-            return found.args
-        return (GENERAL,)
+            return found.args[0]
+        return Candidates()
 
     return identified.program(("candidates", wrt), make, variables, constants)

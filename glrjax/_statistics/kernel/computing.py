@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from ..._average import MOST_PER_RUN, Estimate
 from ..._errors import Fault, Faults, ModelError, merge
 from ..._graph import in_jax
-from ..._methods import Automatic, Wrt, flatten, typical
+from ..._methods import YARDSTICK, YARDSTICK_RUNS, Automatic, Wrt, flatten, typical
 from ..._records import closed
 from ..arguments import Skeleton, is_typed, split, typed_key, types_of
 from ..options import Memory
@@ -150,6 +150,8 @@ def start(
     stat, plain = static.plain(variables, constants)
     if settings.choice is not None:
         stat = stat._with(method=Automatic(settings.choice))
+    if settings.choice == YARDSTICK and stat._runs is not None:  # Small plans compile sooner.
+        stat = stat._with(n_samples=YARDSTICK_RUNS)
     planned = stat.options.n_samples
     actual = planned if stat._runs is None else jnp.asarray(stat._runs).astype(float)
     binding = Binding(plain, settings.caps, planned, actual, stat.importance)

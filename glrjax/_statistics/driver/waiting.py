@@ -1,0 +1,33 @@
+"""Tells the user of a first call that takes long, so that it is not taken for a hang."""
+
+import contextlib
+import itertools
+import logging
+import threading
+from collections.abc import Iterator
+
+_FIRST, _EVERY = 30, 60  # Seconds.
+
+
+@contextlib.contextmanager
+def long_wait_reported(operations: int) -> Iterator[None]:
+    """It logs rather than warns, since the clock must not decide whether a call raises."""
+    done = threading.Event()
+
+    def watch() -> None:
+        for turn in itertools.count():
+            if done.wait(_EVERY if turn else _FIRST):
+                return
+            logging.getLogger("glrjax").warning(
+                f"glrjax has been at this first call for {_FIRST + turn * _EVERY} s. It compiles "
+                f"derivatives of a model of {operations:,} operations, which later calls will not "
+                "repeat. That time grows with the operations, so write a Python loop as "
+                "`jax.lax.scan` or `jax.vmap`. method=glr.FiniteDifference(step) compiles soonest, "
+                "but is biased. progress=True shows the sampling itself."
+            )
+
+    threading.Thread(target=watch, name="glrjax", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
