@@ -45,8 +45,10 @@ def _shrinkage(estimates: Effects, noise: Float[Array, ""]) -> Callable[[Effects
 
     def kept(part: Array, axes: tuple[int, ...], freedom: int) -> Array:
         """For a part that has so many degrees of `freedom` along these axes."""
-        energy = jnp.sum(part**2, axes, keepdims=True)
-        return jnp.maximum(1 - freedom * noise / jnp.maximum(energy, jnp.finfo(part.dtype).tiny), 0)
+        energy = jnp.maximum(jnp.sum(part**2, axes, keepdims=True), jnp.finfo(part.dtype).tiny)
+        # A path has so many parts that some would pass by chance, so each must stand out clearly.
+        chance = freedom + 2 * (2 * freedom) ** 0.5 * (steps >= _MANY)
+        return jnp.where(energy > chance * noise, 1 - freedom * noise / energy, 0)
 
     if steps < _MANY:
         return lambda x: kept(estimates, (1, 2), steps * columns) * x

@@ -34,7 +34,7 @@ class Weights(NamedTuple):
 
     Attributes:
         relevance: A rough guide to the size of each step's weights, which is cheaper to compute.
-        features: What is known before each step.
+        features: What is known before each step, or else owes nothing to its inputs.
         flags: Those of the features, such as `alive`, under which the others count differently.
         bearings: For a field in stages, where each switch is; see `crossings/sharp_draws.py`.
     """

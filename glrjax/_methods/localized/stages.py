@@ -27,6 +27,7 @@ from ..fields.regression import Weights, describe, so_far, weights_of
 from ..fields.solving import Jacobian, Rows, hold_near
 from ..fields.transport import Move, Run
 from .dense import finite, gaps, hold_rows
+from .shadows import later_rewards
 from .staging import Stage, Staging
 
 # A step stalls when its own inputs hardly move a switch, and holding it would take a huge move. So
@@ -49,12 +50,13 @@ class _Record(NamedTuple):
     description: tuple[Array, Array, Array]
     sides: Array
 
-    def as_weights(self) -> Weights:
+    def as_weights(self, later: Array) -> Weights:
         # A test after the loop leaves no flag in the state, so note whether it has gone each way.
         features, flags, sums = self.description
         ever = (so_far(self.sides.astype(float)) > 0).astype(float)
         features = features if flags.shape[1] else jnp.concatenate([ever, features], axis=1)
         flags = flags if flags.shape[1] else ever
+        features = jnp.concatenate([later, features], axis=1)
         weights = weights_of(self.weights, self.nearness, features, flags, sums)
         return weights._replace(bearings=self.bearings)
 
@@ -72,7 +74,9 @@ class Stages:
         if staging.blocks is not None:
             record = self._scan(params, z, direction, run)
             shift = take(record.shift.ravel(), staging.places(len(z))) * staging.spread(len(z))
-            move = Move(shift, record.weights.sum(), {}, steps=record.as_weights())
+            path = staging.stepwise.arguments(params, z, run.discrete)
+            steps = None if self.exact else record.as_weights(later_rewards(staging.stepwise, path))
+            move = Move(shift, record.weights.sum(), {}, steps=steps)
             stalls.append(record.stalled.any())
         if (last := staging.last) is not None:
             # Switches after the loop are held by the last stage's inputs, on the whole program.

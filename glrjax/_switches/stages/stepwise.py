@@ -129,6 +129,22 @@ class Stepwise:
         """For each variable of the state, whether it says something about the run."""
         return [describes(carry.entering) for carry in self._carries]
 
+    @property
+    def has_outputs(self) -> bool:
+        return bool(self._outputs)
+
+    @functools.cached_property
+    def totals(self) -> list[bool]:
+        """For each variable of the state, whether it is a number that only its own update reads."""
+        flow, leaving = Flow(self._graph.block), {carry.leaving for carry in self._carries}
+        exits = leaving | {*self._signals, *self._outputs}
+        return [
+            describes(c.entering)
+            and c.entering.dtype != bool
+            and flow.after([c.entering]) & exits == {c.leaving}
+            for c in self._carries
+        ]
+
     def lags(self) -> list[int | None]:
         """For each site, how many stages pass before an input moves it; None if too many do."""
         flow = Flow(self._graph.block)

@@ -1,0 +1,57 @@
+"""What a step's baseline takes off on a long path: the inputs' main effects, and the shadows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax, random
+from scipy import stats
+
+import glrjax as glr
+from glrjax._methods.fields.main_effects import main_effects, polynomials
+from tests.models import KEY, assert_close
+
+
+@pytest.mark.parametrize("columns", [2, 20])
+def test_main_effects_forecast_new_runs_from_fewer_runs_than_inputs(columns):
+    pilot, new = np.random.default_rng(0).standard_normal((2, 256, 300, columns), np.float32)
+
+    def result(z):
+        return np.sum(np.exp(0.7 * z) * np.linspace(1, 2, 300)[None, :, None], axis=(1, 2))
+
+    effects, left_out = jax.jit(main_effects)(pilot, result(pilot))
+    forecast = np.sum(effects[None] * jax.vmap(polynomials)(new), axis=(1, 2, 3))
+    left = np.var(result(new) - forecast) / np.var(result(new))
+    assert left < 0.15
+    seeming = np.var(result(pilot) - left_out.sum(axis=(1, 2))) / np.var(result(pilot))
+    assert seeming == pytest.approx(float(left), abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kept_as", ["outputs", "total"])
+def test_shadows_take_off_the_noise_of_the_far_future(kept_as):
+    steps, theta = 900, 0.3
+
+    def alarms(theta, key):
+        """An alarm makes the next less likely. No polynomial forecasts the rewards' other part."""
+
+        def step(state, z):
+            alarm = z[0] - 2.0 * state[0] > theta
+            reward = alarm + 3 * jnp.sin(9 * z[1])
+            return (alarm, state[1] + reward), reward
+
+        (_, total), rewards = lax.scan(step, (False, 0.0), random.normal(key, (steps, 2)))
+        return total / steps if kept_as == "total" else rewards.mean()
+
+    def mean(theta):
+        chance, total = 0.0, 0.0
+        for _ in range(steps):
+            chance = chance * stats.norm.sf(theta + 2) + (1 - chance) * stats.norm.sf(theta)
+            total += chance / steps
+        return total
+
+    found = glr.expectation(alarms, method=glr.Localized(), n_samples=2048).estimate_grad(
+        theta, KEY
+    )
+    # Without shadows the error is 0.03.
+    assert_close(found, (mean(theta + 1e-4) - mean(theta - 1e-4)) / 2e-4, 0.012)
