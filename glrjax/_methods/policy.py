@@ -134,6 +134,19 @@ def crossings(
     )
 
 
+def crossings_of_few_events(model: Model, wrt: Wrt) -> Attempt | None:
+    """A rival to stages where all tests make up a few events, as "ruin in any week" is one. A step
+    with little noise of its own has huge weights, while few crossings change such a result."""
+    if len(wrt) > 1 or model.grid > SMALL_GRID or _conditioning(model, wrt, True):
+        return None
+    program = model.program
+    if _moving_jumps(program.switches(scoring=True), wrt) <= FEW_JUMPS:
+        return None
+    if _moving_jumps(program.switches(kinks="none", form="folded"), wrt) > FEW_JUMPS:
+        return None
+    return crossings(model, wrt, scoring=True, reason="many tests make up few events")
+
+
 def localized(model: Model, wrt: Wrt, *, width: float | None, baseline: bool) -> list[Attempt]:
     """The best localized field for this derivative, and any to fall back on."""
     choice = _Choice(model, wrt, width, baseline)

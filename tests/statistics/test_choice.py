@@ -93,3 +93,20 @@ def test_it_says_once_when_a_bump_would_be_far_sooner(monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         stat.estimate_grad(0.501, KEY)
+
+
+@pytest.mark.slow
+def test_crossings_rival_the_stages_where_a_step_may_have_little_noise():
+    def ruined(reserve, key):
+        def week(state, z):
+            # A large claim is seldom, and the interest hardly varies.
+            left = state[0] + 0.2 + 0.01 * z[0] - 5 * jnp.maximum(z[1] - 1.3, 0)
+            return (left, state[1] | (left < 0)), None
+
+        return lax.scan(week, (reserve, False), random.normal(key, (200, 2)))[0][1]
+
+    stat = glr.expectation(ruined, n_samples=2**13).tune(8.0, KEY)
+    assert stat.options.method.choice == "crossings alone"
+    keys = random.split(KEY, 2**17)
+    slopes = jax.jit(jax.vmap(lambda key: 1.0 * ruined(8.5, key) - ruined(7.5, key)))(keys)
+    assert_close(stat.estimate_grad(8.0, KEY), slopes.mean(), 0.005, 0.002)
