@@ -146,6 +146,7 @@ class _State(NamedTuple):
         watched: Which of the outputs and signals is being followed.
         distances: Newton's estimate of how far along the arc each switch is from its start.
         scale: About how much the watched number changes over the whole arc.
+        still: Which signals had no slope at the last point that was looked at.
     """
 
     low: _End
@@ -153,6 +154,7 @@ class _State(NamedTuple):
     watched: Bool[Array, " outputs+switches"]
     distances: Float[Array, " switches"]
     scale: Float[Array, ""]
+    still: Bool[Array, " switches"]
 
 
 class _Search:
@@ -199,12 +201,14 @@ class _Search:
         The turns before look at the start too, with theta at an offset. Each turn puts out the
         result, and whether the first switch that it has crossed is one that no input moves.
         """
-        (low, high, watched, distances, scale), (turn, offset) = state, step
+        (low, high, watched, distances, scale, was_still), (turn, offset) = state, step
         t = jnp.where(turn < 0, jnp.where(turn == -1, jnp.pi, 0), (low.t + high.t) / 2)
         observe = functools.partial(self._observe, offset)
         values, slopes, rows = jax.jvp(observe, (t,), (jnp.ones_like(t),), has_aux=True)
         earliest = self.sides.first_crossed(rows, low.sides)
-        flat = jnp.any(earliest[: self.sides.count] & (slopes[self.outputs :] == 0))
+        # A signal that merely rounds to zero has no slope either, but only on one side.
+        still = slopes[self.outputs :] == 0
+        flat = jnp.any(earliest[: self.sides.count] & still & was_still)
         distances = jnp.where(turn == -2, -(values / slopes)[self.outputs :], distances)
         near = jnp.where(self.jumps & jnp.isfinite(distances), jnp.abs(distances), jnp.inf)
         nearest = self.outputs + jnp.argmin(jnp.append(near, jnp.inf))
@@ -225,7 +229,7 @@ class _Search:
             turn < 0, scale + jnp.abs(new.slope), jnp.maximum(scale, jnp.abs(new.value - low.value))
         )
         ends = either(left, low, new), either(left, new, high)
-        state = _State(*ends, watched, distances, jnp.where(turn < -2, 0, scale))
+        state = _State(*ends, watched, distances, jnp.where(turn < -2, 0, scale), still)
         return state, (values[: self.outputs], flat)
 
     def verdict(self) -> tuple[Array, Array, Array, Array]:
@@ -233,12 +237,13 @@ class _Search:
         and how far each switch is."""
         zero, sides = jnp.zeros(()), self.sides
         blank = _End(zero, zero, zero, jnp.zeros(len(sides.order), sides.dtype))
-        start = _State(blank, blank, jnp.zeros(len(self.order), bool), jnp.zeros(sides.count), zero)
+        watched, distances = jnp.zeros(len(self.order), bool), jnp.zeros(sides.count)
+        start = _State(blank, blank, watched, distances, zero, distances > 0)
         turns = np.arange(-2 - len(_OFFSETS), _LEVELS)
         offsets = np.pad(np.array(_OFFSETS, zero.dtype), (0, 2 + _LEVELS))
         steps = jnp.asarray(turns), jnp.asarray(offsets)
         state, (results, flat) = jax.lax.scan(self._halve, start, steps)
-        low, high, watched, distances, scale = state
+        low, high, watched, distances, scale, _ = state
 
         before, across, after = jnp.abs(jnp.diff(results[: len(_OFFSETS)], axis=0))
         rounding = jnp.finfo(zero.dtype).eps * jnp.abs(results[0])
