@@ -33,7 +33,7 @@ from .reading.sources import Frame, in_jax, user_line
 from .reading.splicing import is_splicing, splice, splicing
 from .reading.tracing import emit, to_graph, trace, where_leading
 from .running.caching import Slot, configuration, shared_slot
-from .running.compiling import compile_hastily, run_now
+from .running.compiling import Effort, compile_hastily, run_now
 from .running.threads import Ledger, Pieces, runs_in_pieces, shared_sum
 from .simplifying import simplified, without_repeats
 from .trials import has_own_derivative, needs_host, tame
@@ -43,6 +43,7 @@ __all__ = [
     "Carry",
     "Constants",
     "Context",
+    "Effort",
     "Flow",
     "Frame",
     "Graph",

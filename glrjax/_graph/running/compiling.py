@@ -64,9 +64,9 @@ def compile_later(traced: Any, effort: Effort) -> Future:
     return _compilers().submit(_compiled, traced.lower(), _options(effort))
 
 
-def compile_hastily(traced: Any) -> Callable[..., Any]:
+def compile_hastily(traced: Any, effort: Effort = Effort.LEAST) -> Callable[..., Any]:
     """For code that runs once or twice, so that optimizing it would not pay."""
-    compiled = compile_later(traced, Effort.LEAST)
+    compiled = compile_later(traced, effort)
 
     def run(*arguments: Any) -> Any:
         with jax.ensure_compile_time_eval():

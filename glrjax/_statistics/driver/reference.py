@@ -16,6 +16,7 @@ from ..._average import Noisy
 from ..._graph import (
     INLINED,
     NOMINAL_STEPS,
+    Effort,
     compile_hastily,
     needs_host,
     pruned,
@@ -26,8 +27,9 @@ from ..._graph import (
 from ..arguments import is_typed
 from ..kernel.computing import Call, lenient
 
-# A call makes as many runs as this much arithmetic pays for. Fewer than the least show nothing.
-_WORK, _LEAST_RUNS, _MOST_RUNS = 2**24, 128, 2**13
+# A call makes as many runs as this much arithmetic pays for, within bounds. If the least of them
+# take more they are worth optimizing, and past the most work there is no comparison.
+_WORK, _MOST_WORK, _LEAST_RUNS, _MOST_RUNS = 2**24, 2**29, 128, 2**13
 
 _MOST_STEPS = 1024  # Of a solver's or a sampler's loop, which has no cap.
 
@@ -65,8 +67,12 @@ class Reference:
             # JAX itself cannot lower a function whose NumPy array is also held by a trace in the
             # other precision. Then there is nothing to compare with.
             if traced.out_info is not None:
+                heavy = traced.out_info.deviations.shape[1] == _LEAST_RUNS
                 with contextlib.suppress(ValueError):
-                    self._compiled, self.exists = compile_hastily(traced), True
+                    self._compiled = compile_hastily(
+                        traced, Effort.MODEST if heavy else Effort.LEAST
+                    )
+                    self.exists = True
 
     def figure(self, points: dict, constants: list, step: float | None, calls: int) -> Figure:
         """The difference between the outer points over `2 * step`, or else the middle's value."""
@@ -132,8 +138,9 @@ def _estimates(
         work(jax.make_jaxpr(batch)(middle, constants, jax.random.split(key, n))) for n in (1, 2)
     )
     each = max(two - one, 1) * max([2 * NOMINAL_STEPS, *caps]) / 2
-    if (runs := int(_WORK * NOMINAL_STEPS / each)) < _LEAST_RUNS:
+    if _LEAST_RUNS * each > _MOST_WORK * NOMINAL_STEPS:
         return None
+    runs = max(int(_WORK * NOMINAL_STEPS / each), _LEAST_RUNS)
     keys = jax.random.split(key, min(2 ** (runs.bit_length() - 1), _MOST_RUNS))
 
     def estimate(variables: dict) -> Noisy | None:
