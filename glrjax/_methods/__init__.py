@@ -16,6 +16,7 @@ from .base import (
 from .baselines import FiniteDifference, Pathwise
 from .choice import (
     GENERAL,
+    LIKELIHOOD_RATIOS,
     YARDSTICK,
     YARDSTICK_RUNS,
     Automatic,
@@ -45,6 +46,7 @@ __all__ = [
     "AT_A_JUMP",
     "GENERAL",
     "GLR",
+    "LIKELIHOOD_RATIOS",
     "YARDSTICK",
     "YARDSTICK_RUNS",
     "candidates",

@@ -25,14 +25,15 @@ from .glr.glr import GLR
 from .model import Model, Sample
 from .ratio.likelihood_ratio import likelihood_ratio
 
-GENERAL = "the general estimator"
+GENERAL, _CROSSINGS = "the general estimator", "crossings alone"
+LIKELIHOOD_RATIOS = "the likelihood ratio with a twin", "the likelihood ratio"
 SPECIALISTS: dict[str, Callable[[Model, Wrt], Attempt | None]] = {
     "conditioning on each jump's own input": on_own_inputs,
-    "the likelihood ratio with a twin": functools.partial(likelihood_ratio, smoothed=True),
-    "the likelihood ratio": functools.partial(likelihood_ratio, smoothed=False),
-    "crossings alone": policy.crossings_of_few_events,
+    LIKELIHOOD_RATIOS[0]: functools.partial(likelihood_ratio, smoothed=True),
+    LIKELIHOOD_RATIOS[1]: functools.partial(likelihood_ratio, smoothed=False),
+    _CROSSINGS: policy.crossings_of_few_events,
 }
-_ORDER = (*list(SPECIALISTS)[:-1], GENERAL, "crossings alone")
+
 # It is biased, and so is never chosen. It shows how good the others are.
 YARDSTICK, YARDSTICK_RUNS, _BUMP = "a 1% finite difference", 512, 0.01
 
@@ -84,10 +85,12 @@ def candidates(model: Model, wrt: Wrt) -> Candidates:
     if model.phi is not None or not model.readable or not policy.moves_a_jump(model, wrt):
         return Candidates()
     found = {name: attempt for name, make in SPECIALISTS.items() if (attempt := make(model, wrt))}
-    names = [n for n in _ORDER if n == GENERAL or (n in found and not found[n].optional)]
+    names = [name for name, attempt in found.items() if not attempt.optional]
     # A few jumps, or one barrier, are what the general estimator is best at, however long the path.
-    if names[0] != GENERAL and policy.has_few_jumps(model, wrt):
-        names.sort(key=lambda name: name != GENERAL)
+    if _CROSSINGS in names:
+        names = list(dict.fromkeys([GENERAL, _CROSSINGS, *names]))
+    else:
+        names.insert(0 if names and policy.has_few_jumps(model, wrt) else len(names), GENERAL)
     return Candidates(tuple(names), tuple(name for name in found if name not in names))
 
 

@@ -110,3 +110,24 @@ def test_crossings_rival_the_stages_where_a_step_may_have_little_noise():
     keys = random.split(KEY, 2**17)
     slopes = jax.jit(jax.vmap(lambda key: 1.0 * ruined(8.5, key) - ruined(7.5, key)))(keys)
     assert_close(stat.estimate_grad(8.0, KEY), slopes.mean(), 0.005, 0.002)
+
+
+@pytest.mark.slow
+def test_a_long_loop_of_short_steps_gets_the_likelihood_ratio_under_jit_too():
+    def arrivals_first(rates, key):
+        """Of the events of two rival clocks up to time 100, how many the first one has."""
+
+        def event(state):
+            clocks, count, key = state
+            key, sub = random.split(key)
+            which = jnp.arange(2) == jnp.argmin(clocks)
+            return clocks + which * random.exponential(sub) / rates, count + which[0], key
+
+        key, sub = random.split(key)
+        start = random.exponential(sub, (2,)) / rates, 0, key
+        return lax.while_loop(lambda state: state[0].min() < 100, event, start)[1] / 100
+
+    stat, rates = glr.expectation(arrivals_first, n_samples=4096), jnp.array([1.0, 2.0])
+    outside, inside = stat.estimate_grad(rates, KEY), jax.jit(stat.estimate_grad)(rates, KEY)
+    assert_close(outside, [1, 0], 0.05)
+    np.testing.assert_allclose(inside.value, outside.value, atol=1e-3)

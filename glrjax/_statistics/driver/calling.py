@@ -26,7 +26,7 @@ from ..rare.importance import find_importance
 from .caps import first_caps
 from .driving import Driver, compiled, drive, is_concrete
 from .identity import identify
-from .measuring import MOST_TRIAL, Choice
+from .measuring import MOST_TRIAL, Choice, safe_choice
 
 # If it is set, each call is made with the statistic that it returns for the call's arguments.
 STEERING: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("steering", default=None)
@@ -135,7 +135,9 @@ def _differentiable(static: Call, request: Request, variables: dict, constants: 
         return results
     identified = identify(static, variables, constants)
     with own_failures():
-        settings = Settings(first_caps(identified, variables, constants), traced=True)
+        caps = first_caps(identified, variables, constants)
+    choice = safe_choice(identified, request, caps, variables, constants)
+    settings = Settings(caps, traced=True, choice=choice)
     program = compiled(identified, request, False, settings, variables, constants)
     return program(variables, constants)[0]
 

@@ -15,8 +15,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._errors import ModelError, PerformanceWarning, warn
+from ..._graph import NOMINAL_STEPS
 from ..._methods import (
     GENERAL,
+    LIKELIHOOD_RATIOS,
     YARDSTICK,
     YARDSTICK_RUNS,
     Attempt,
@@ -89,14 +91,15 @@ def choose(
     thorough: bool = False,
 ) -> Choice:
     """For a call with so many `runs`. If `thorough`, every candidate is tried."""
-    if not is_open(identified, request):  # A choice that was fixed elsewhere may not suit here.
+    if not _is_open(identified, request, caps):
+        # A choice that was fixed elsewhere may not suit here.
         return Choice((None, GENERAL) if is_specialist(identified.options.method) else (None,))
     likely, unlikely = listed(identified, request, caps, *arrays)
     names = likely + unlikely if thorough else likely
     order = max(wrt.count("theta") for wrt in request.orders)
     sizes = [np.size(leaf) for leaf in arrays[0]["theta"]]
     # A bump needs two runs for each parameter, so with many it is no rival.
-    unrivalled = sum(sizes) > _FAR_BEHIND * len(sizes) or identified.work < _VERY_LONG
+    unrivalled = sum(sizes) > _FAR_BEHIND * len(sizes) or _work(identified, caps) < _VERY_LONG
     alone = names[0] == GENERAL and unrivalled
     if not thorough and (runs < _SHARE * _LEAST_TRIAL or order > 1 or alone):
         return Choice(names)
@@ -110,11 +113,26 @@ def choose(
     return known[1]
 
 
-def is_open(identified: Identified, request: Request) -> bool:
+def safe_choice(
+    identified: Identified, request: Request, caps: tuple[int, ...], *arrays: Any
+) -> str | None:
+    """For `jit`, where none can be tried: the most promising, if it never has to give way."""
+    if not _is_open(identified, request, caps):
+        return None
+    first = listed(identified, request, caps, *arrays).likely[0]
+    return first if first in LIKELIHOOD_RATIOS else None
+
+
+def _work(identified: Identified, caps: tuple[int, ...]) -> float:
+    """Of a run. A loop that is open-ended runs for about half its cap."""
+    return identified.work * max([2 * NOMINAL_STEPS, *caps]) / (2 * NOMINAL_STEPS)
+
+
+def _is_open(identified: Identified, request: Request, caps: tuple[int, ...]) -> bool:
     """Whether there is a choice to make."""
-    method = identified.options.method
-    open_ = type(method) is Automatic and method.choice is None and not identified.closes_over
-    return open_ and identified.work * max(wrt.count("theta") for wrt in request.orders) >= _LONG
+    method, order = identified.options.method, max(wrt.count("theta") for wrt in request.orders)
+    unfixed = type(method) is Automatic and method.choice is None and not identified.closes_over
+    return unfixed and _work(identified, caps) * order >= _LONG
 
 
 def _measured(names: Sequence[str], trial: Trial, runs: int, thorough: bool) -> Choice:
