@@ -8,22 +8,3 @@ from .ranked import MOST_RANKED, Ranked, WeightedRanks
 from .remainder import Allocation, mean_of_remainder
 from .spread import FEW_RUNS
 from .stream import Averaging, Stream
-
-__all__ = [
-    "FEW_RUNS",
-    "MOST_PER_RUN",
-    "MOST_RANKED",
-    "Allocation",
-    "Averaging",
-    "Estimate",
-    "Noisy",
-    "Progress",
-    "Ranked",
-    "Stream",
-    "WeightedRanks",
-    "lift",
-    "linear_averaging",
-    "mean_of_remainder",
-    "progress_bar",
-    "rounded",
-]

@@ -1,5 +1,3 @@
 """Runs a function of one run on a batch of runs."""
 
 from .batching import Hoisted, map_rows
-
-__all__ = ["Hoisted", "map_rows"]

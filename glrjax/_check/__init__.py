@@ -2,5 +2,3 @@
 
 from .check import check
 from .report import Report
-
-__all__ = ["Report", "check"]

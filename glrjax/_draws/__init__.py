@@ -2,5 +2,3 @@
 
 from .loops import MOST_STEPS
 from .simulator import Lifted, Simulator, lift, stand_in
-
-__all__ = ["MOST_STEPS", "Lifted", "Simulator", "lift", "stand_in"]

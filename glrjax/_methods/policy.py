@@ -118,7 +118,7 @@ def _conditioning(model: Model, wrt: Wrt, staged: bool, tuned: bool = False) -> 
         return []
     # Switches that do not move are crossed too, and one may be crossed more than once.
     slots = int(np.clip(search.switches.size + 1, 3, 2 * FEW_ROOTS + 1))
-    reason = "few jumps move, and the pilot found a direction that crosses them squarely"
+    reason = "few jumps move, and trial runs found a direction that crosses them squarely"
     return [search.attempt(slots)._replace(reason=reason, optional=not tuned)]
 
 

@@ -2,5 +2,3 @@
 
 from .minimize import History, Solution, minimize
 from .tracking import track_quantile
-
-__all__ = ["History", "Solution", "minimize", "track_quantile"]

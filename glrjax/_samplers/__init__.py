@@ -5,5 +5,3 @@ from .lattice import Lattice
 from .monte_carlo import MonteCarlo
 from .sobol import Sobol
 from .words import scramble
-
-__all__ = ["AbstractSampler", "Lattice", "MonteCarlo", "Sobol", "scramble"]

@@ -10,24 +10,3 @@ from .signals.sides import Sides
 from .solving.roots import Route
 from .solving.solvable import Run, Solvable
 from .stages.stepwise import Arguments, Stepwise
-
-__all__ = [
-    "INVERSES",
-    "Arguments",
-    "Held",
-    "Params",
-    "Point",
-    "Program",
-    "Route",
-    "Run",
-    "ScoredParts",
-    "Scores",
-    "Sides",
-    "Site",
-    "Solvable",
-    "Steps",
-    "Stepwise",
-    "Switches",
-    "Twin",
-    "explaining_python_control_flow",
-]

@@ -29,10 +29,12 @@ def eigenvector(t, z):
 @pytest.mark.parametrize(
     ("fn", "message"),
     [
-        (lambda t, z: jnp.arctan(1 / (z - t)), "sees no switch"),
-        pytest.param(lambda t, z: jnp.log(-1 + 1j * (z - t)).imag, "sees no switch", marks=slow),
-        pytest.param(eigenvector, "sees no switch", marks=slow),
-        pytest.param(lambda t, z: jnp.angle(z - t), "sees no switch", marks=slow),
+        (lambda t, z: jnp.arctan(1 / (z - t)), "sees no comparison"),
+        pytest.param(
+            lambda t, z: jnp.log(-1 + 1j * (z - t)).imag, "sees no comparison", marks=slow
+        ),
+        pytest.param(eigenvector, "sees no comparison", marks=slow),
+        pytest.param(lambda t, z: jnp.angle(z - t), "sees no comparison", marks=slow),
         (inside_cg, "linear solve"),
         (lambda t, z: (t + z).astype(jnp.bfloat16).astype(float), "narrow float"),
     ],

@@ -129,7 +129,7 @@ def find_hidden_jumps(
     hidden, tied, blurs, distances, beside = over((pilot, jnp.arange(len(pilot.noise))), follow)
     lines = model.program.doubtful_lines
     unread = Fault(
-        "The model jumps where glrjax sees no switch, so its derivative would be wrong. "
+        "The model jumps where glrjax sees no comparison, so its derivative would be wrong. "
         + (f"Look at {'; '.join(lines[:4])}. " if lines else "")
         + "A division by zero, a branch cut, an eigenvector's sign or a very steep function can do "
         f"this: write the jump with jnp.where. Or else the precision is running out. {_FLOAT64}"

@@ -13,16 +13,18 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._graph import take_rows
-from ..._switches import Arguments, Stepwise
+from ..._switches import Arguments, Params, Point, Stepwise
 from ..fields.regression import so_far
 
 _LEAST_STAGES = 256  # A shorter path has too few blocks to repay two more simulations.
 
 
-def later_rewards(stepwise: Stepwise, path: Arguments) -> Float[Array, "stages rewards"]:
+def later_rewards(
+    stepwise: Stepwise, params: Params, z: Point, discrete: PyTree
+) -> Float[Array, "stages rewards"]:
     """For each stage, the shadows' rewards from the block after the next one to the end.
 
     A reward is the sum of what a stage puts out, or of what it adds to a running total.
@@ -30,7 +32,7 @@ def later_rewards(stepwise: Stepwise, path: Arguments) -> Float[Array, "stages r
     stages = stepwise.stages
     if stages < _LEAST_STAGES or not (stepwise.has_outputs or any(stepwise.totals)):
         return jnp.zeros((stages, 0))
-    length = int(1.5 * stages**0.5)
+    path, length = stepwise.arguments(params, z, discrete), int(1.5 * stages**0.5)
 
     def shadow(state: list, slices: list, age: Array) -> tuple[list, Array]:
         state = [jnp.where(age == 0, *pair) for pair in zip(path.state, state, strict=True)]

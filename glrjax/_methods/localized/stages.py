@@ -74,8 +74,8 @@ class Stages:
         if staging.blocks is not None:
             record = self._scan(params, z, direction, run)
             shift = take(record.shift.ravel(), staging.places(len(z))) * staging.spread(len(z))
-            path = staging.stepwise.arguments(params, z, run.discrete)
-            steps = None if self.exact else record.as_weights(later_rewards(staging.stepwise, path))
+            later = None if self.exact else later_rewards(staging.stepwise, params, z, run.discrete)
+            steps = None if later is None else record.as_weights(later)
             move = Move(shift, record.weights.sum(), {}, steps=steps)
             stalls.append(record.stalled.any())
         if (last := staging.last) is not None:
@@ -97,9 +97,9 @@ class Stages:
     @property
     def _stall(self) -> Fault:
         return Fault(
-            "In {count} samples a switch does not depend on its own step's inputs, among those "
-            f"at {self.staging.lines}, so a second derivative cannot be estimated. Take a finite "
-            "difference of the gradient, with one key on both sides.",
+            "In {count} samples a jump or kink does not depend on its own step's draws, among "
+            f"those at {self.staging.lines}, so a second derivative cannot be estimated. Take a "
+            "finite difference of the gradient, with one key on both sides.",
             "retry",
         )
 

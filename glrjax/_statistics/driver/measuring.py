@@ -196,6 +196,7 @@ def listed(
             identified.call, request, Settings(caps), variables, constants
         )
         moments.options = dataclasses.replace(moments.options, method=_Listing())
+        moments.stream = dataclasses.replace(moments.stream, axes=())  # No mesh is entered here.
         stat._derivative(binding, moments, wrt, False)
 
     def make() -> Candidates:
