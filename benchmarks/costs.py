@@ -3,11 +3,8 @@
 import functools
 import itertools
 import json
-import os
 import pathlib
 import re
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -22,8 +19,9 @@ from experiments.models import credit, networks, options
 from experiments.models.simulators import SIMULATORS, Simulator, Theta, heston_of, spiking_layer_of
 
 from . import cases
+from .at_full_size import binary_training, gammas, memory
 from .rivals import scored_pole
-from .timing import warm
+from .timing import last_line, warm
 
 KEY = jax.random.key(0)
 Row = tuple[str, str]
@@ -107,7 +105,7 @@ def latency() -> Iterator[Row]:
     start = "import jax, equinox, optax, time; start = time.perf_counter()\n"
     for name, code in (("import glrjax", "import glrjax"), ("the README's first example", example)):
         seconds = min(
-            float(_last_line("-c", f"{start}{code}\nprint(time.perf_counter() - start)"))
+            float(last_line("-c", f"{start}{code}\nprint(time.perf_counter() - start)"))
             for _ in range(2)
         )
         yield f"{name}, after importing JAX, Equinox and optax", f"{seconds:.2f} s"
@@ -140,7 +138,7 @@ print(f"{time.perf_counter() - start:.0f} s, {peak_gigabytes():.2f} GB, {error:.
 """
     yield (
         "10^9 samples of the digital: time, memory, delta's relative error",
-        _last_line("-c", code),
+        last_line("-c", code),
     )
 
 
@@ -156,8 +154,8 @@ def _footprint(fn: Callable, theta: Theta) -> np.ndarray:
     start = time.perf_counter()
     compiled = jax.jit(fn).lower(theta, KEY).compile()
     compiling = time.perf_counter() - start
-    memory = compiled.memory_analysis().temp_size_in_bytes
-    return np.array([warm(lambda: compiled(theta, KEY)), memory, compiling])
+    held = compiled.memory_analysis().temp_size_in_bytes
+    return np.array([warm(lambda: compiled(theta, KEY)), held, compiling])
 
 
 def _growth(what: str, small: Simulator, large: Simulator, runs: int) -> Iterator[Row]:
@@ -191,7 +189,7 @@ layer, key = spiking_layer_of(100), jax.random.key(0)
 grad = glr.glr_grad(layer.sim, n_samples={runs})
 print(warm(lambda: grad(layer.theta, key)), peak_gigabytes())
 """
-    seconds, peak = map(float, _last_line("-c", code).split())
+    seconds, peak = map(float, last_line("-c", code).split())
     layer = spiking_layer_of(100)
     plain = jax.jit(_plain(layer, runs))
     yield (
@@ -226,7 +224,7 @@ STARTED = ("heston_barrier", "inventory", "particle_filter")
 
 @functools.cache
 def _first_call(name: str, call: str) -> dict[str, float]:
-    return json.loads(_last_line("-m", "benchmarks.startup", name, call))
+    return json.loads(last_line("-m", "benchmarks.startup", name, call))
 
 
 def first_calls() -> Iterator[Row]:
@@ -257,7 +255,7 @@ def cache() -> Iterator[Row]:
                 "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
             }
             filling, reading = (
-                json.loads(_last_line("-m", "benchmarks.startup", name, "eager", **settings))
+                json.loads(last_line("-m", "benchmarks.startup", name, "eager", **settings))
                 for _ in range(2)
             )
         yield (
@@ -266,21 +264,12 @@ def cache() -> Iterator[Row]:
         )
 
 
-def _last_line(*arguments: str, **environment: str) -> str:
-    """What a new Python process prints last. It has no compilation cache unless given one."""
-    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    command = [sys.executable, *arguments]
-    done = subprocess.run(
-        command, env=inherited | environment, stdout=subprocess.PIPE, text=True, check=True
-    )
-    return done.stdout.splitlines()[-1]
-
-
 MEASURES = {
     fn.__name__: fn
     for group in (
         (tranche, parameters, paths, grids, latency, cores, billion),
         (steps, neurons, weights, training, first_calls, quantile_and_check, cache),
+        (gammas, binary_training, memory),
     )
     for fn in group
 }

@@ -1,7 +1,10 @@
-"""Stopwatches, and a gauge of memory."""
+"""Stopwatches, a gauge of memory, and a fresh process to use them in."""
 
+import os
 import pathlib
 import re
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -28,3 +31,13 @@ def peak_gigabytes() -> float:
     """The most memory that this process has held. Linux only."""
     status = pathlib.Path("/proc/self/status").read_text()
     return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) / 1e6
+
+
+def last_line(*arguments: str, **environment: str) -> str:
+    """What a new Python process prints last. It has no compilation cache unless given one."""
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, *arguments]
+    done = subprocess.run(
+        command, env=inherited | environment, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return done.stdout.splitlines()[-1]
