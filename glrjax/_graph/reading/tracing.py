@@ -50,8 +50,13 @@ def trace(fn: Callable[..., Any], *inputs: Var, context: Context = INLINED) -> G
 
 def emit(block: Block, fn: Callable[..., Any], *inputs: Var) -> Var:
     """Append the operations of `fn(*inputs)` to `block`, as ones with no switch of their own."""
+    return emit_all(block, fn, *inputs)[0]
+
+
+def emit_all(block: Block, fn: Callable[..., Any], *inputs: Var) -> list[Var]:
+    """The same, for a function with several results."""
     context = dataclasses.replace(INLINED, keep_rules=True)
-    return trace(fn, *inputs, context=context).inline(inputs, block)[0]
+    return trace(fn, *inputs, context=context).inline(inputs, block)
 
 
 def _var(aval: Any, constant: Any = None) -> Var:

@@ -23,7 +23,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Int
 
-from ..._graph import Constants, Flow, Loops, Node, Var, neighbours, primitives
+from ..._graph import Constants, Flow, Loops, Node, Var, emit_all, neighbours, primitives
 from ..._inputs import UNIFORM_DRAW
 from ..editing import Editor
 from ..signals.gates import gate
@@ -154,18 +154,18 @@ def _decision(editor: Editor, known: Constants, group: list[Use]) -> Decision:
     parameters = [var for each in operands for var in each.parameters]
 
     def log_probability() -> tuple[Var, Var]:
+        block = loops[-1].body if loops else editor.graph.block
         if nodes[0].op == "argmax":
-            both = editor.emit(loops, operands[0].gumbel_choice, *operands[0].variables)
+            logs, zero = emit_all(block, operands[0].gumbel_choice, *operands[0].variables)
         else:
             # A comparison counts only where it is taken, and has a say in the result.
-            block = loops[-1].body if loops else editor.graph.block
             decided, bounds = Flow(block).after(node.outputs[0] for node in nodes), []
             for each in operands:
                 flag = gate(editor, loops, each.node.outputs[0], decided)
                 flags = [*each.node.guards, *filter(None, [flag])]
                 bounds.append(editor.emit(loops, each.interval, *each.variables, *flags))
-            both = editor.emit(loops, _log_length, *bounds)
-        return editor.emit(loops, lambda x: x[:-1], both), editor.emit(loops, lambda x: x[-1], both)
+            logs, zero = emit_all(block, _log_length, *bounds)
+        return logs, zero
 
     # A comparison's own guards are taken care of in its interval.
     place = nodes[0] if nodes[0].op == "argmax" else dataclasses.replace(nodes[0], guards=())
@@ -180,7 +180,7 @@ def _log_length(*bounds: Any) -> Any:
     low, high, impossible = jnp.moveaxis(jnp.stack(bounds), 1, 0)
     lowest, highest = jnp.max(low, axis=0), jnp.min(high, axis=0)
     empty = _empty_between(low, lowest[None], (0,)) + _empty_between(high, highest[None], (0,))
-    return jnp.append(jnp.log(highest - lowest), jnp.sum(impossible) + jnp.sum(empty))
+    return jnp.log(highest - lowest).ravel(), jnp.sum(impossible) + jnp.sum(empty)
 
 
 def _empty_between(thresholds: Any, nearest: Any, axes: tuple[int, ...]) -> Any:
@@ -293,7 +293,7 @@ class _Operands:
         index = jnp.expand_dims(self.node.apply(noisy)[0], axis)
         chosen = jax.lax.broadcasted_iota(index.dtype, logits.shape, axis) == index
         log = jnp.sum(jnp.where(chosen, jax.nn.log_softmax(logits, axis), 0), axis)
-        return jnp.append(jnp.where(jnp.all(slope > 0), log, jnp.nan), 0)
+        return jnp.where(jnp.all(slope > 0), log, jnp.nan).ravel(), jnp.zeros((), log.dtype)
 
 
 def _gumbel_scale(chain: Chain, known: Constants) -> tuple[int, float] | None:

@@ -49,6 +49,7 @@ _LINEAR = frozenset(
 
 # The parts are padded to one size. If that wastes more than this factor, they are kept as one.
 _MOST_PADDING = 4
+_MOST_IN_ONE = 0.8  # They are also if one row needs this share of the inputs, which is soon seen.
 _MOST_COEFFICIENTS = 100_000
 
 
@@ -147,6 +148,8 @@ def find_parts(
     except TooDense:
         return whole
     pattern = Pattern(sparse.vstack(patterns))
+    if np.diff(pattern.indptr).max() > _MOST_IN_ONE * continuous.sum():
+        return whole
     labels, owners = components(pattern)
     used = np.unique(labels[:count][np.diff(pattern.indptr)[:count] > 0])
     if len(used) < 2:

@@ -59,11 +59,13 @@ class Scores:
             states, outputs = _history(editor, loop) if loop and not loop.reverse else ([], [])
             logs = []
             for decision in group:
-                log, zero = (
-                    editor.lift(v, decision.place, decision.loops)
-                    for v in decision.log_probability()
+                each, zero = decision.log_probability()
+                # A loop then stores one number a step, unless the parts want them all.
+                in_a_step = editor.emit(decision.loops, jnp.sum, each)
+                every_log[decision], log, zero = (
+                    editor.lift(v, decision.place, decision.loops) for v in (each, in_a_step, zero)
                 )
-                logs.append(every_log.setdefault(decision, log))
+                logs.append(log)
                 impossible.append(zero)
             total = editor.emit(
                 (), lambda *xs, n=steps: sum(x.reshape(n, -1).sum(1) for x in xs), *logs
