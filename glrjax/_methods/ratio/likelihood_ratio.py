@@ -125,9 +125,11 @@ class _LikelihoodRatio:
         shifts, runs = over(pilot, observe)
         control, unexplained = self._control(params, pilot, shifts, runs)
         z, baselines = pilot.z[:, : model.layout.size], []
-        for group in runs.groups:  # A forecast matters only where there is a weight.
+        layouts = [Layout(own, np.zeros(own.shape[1], int)) for own in self.held.inputs]
+        for layout, group in zip(layouts, runs.groups, strict=True):
+            # A forecast matters only where there is a weight.
             group = group._replace(relevance=(group.weights[..., 0] != 0).astype(float))
-            baselines.append(each(functools.partial(fit, _layout(group), group, z), unexplained.T))
+            baselines.append(each(functools.partial(fit, layout, group, z), unexplained.T))
 
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
             z, discrete = model.split(params, sample)
@@ -139,10 +141,8 @@ class _LikelihoodRatio:
                 smoothed, slope = (jnp.where(control.beta == 0, 0, control.beta * x) for x in both)
             run = self._run(params, z, discrete, directions[0], slope)
             total = run.change - run.carried if twin else run.change
-            for group, baseline in zip(run.groups, baselines, strict=True):
-                forecast = functools.partial(
-                    Baseline.__call__, layout=_layout(group), run=group, z=z
-                )
+            for layout, group, baseline in zip(layouts, run.groups, baselines, strict=True):
+                forecast = functools.partial(Baseline.__call__, layout=layout, run=group, z=z)
                 surprise = (run.value - smoothed)[:, None, None] - each(forecast, baseline)
                 total += jnp.sum(surprise * group.weights[None], axis=(1, 2))
             return total, {NOT_FINITE: ~jnp.isfinite(run.value).all()}
@@ -207,8 +207,3 @@ class _LikelihoodRatio:
             return transport(slope, [field], directions[1:])(params, z)
 
         return Estimator(term, {})
-
-
-def _layout(group: Weights) -> Layout:
-    """The forecasts go by the state alone."""
-    return Layout(np.zeros((group.weights.shape[-2], 0), int), np.zeros(0, int))

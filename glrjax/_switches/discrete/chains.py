@@ -110,6 +110,19 @@ def find_uses(editor: Editor, known: Constants) -> list[Use]:
     return uses
 
 
+def read_in_one_step(uses: list[Use], loop: Scan | None, size: int) -> Int[np.ndarray, "steps _"]:
+    """Of `size` inputs, for each step of an outermost loop, those that nothing else reads."""
+    if loop is None or loop.reverse:
+        return np.zeros((loop.length if loop else 1, 0), int)
+    inside = [use.chain.inputs for use in uses if use.chain.loops[:1] == (loop,)]
+    read = [np.zeros((loop.length, 0), int), *(x.reshape(loop.length, -1) for x in inside)]
+    columns = np.unique(np.concatenate(read, axis=1), axis=1)
+    times = np.bincount(columns.ravel(), minlength=size)
+    for use in uses:
+        times[use.chain.inputs] += use.chain.loops[:1] != (loop,)
+    return columns[:, (times[columns] == 1).all(axis=0)]
+
+
 def is_number(known: Constants, var: Var) -> bool:
     return known.number(var) is not None
 

@@ -15,9 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import zero_from_primal
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from ..._graph import Block, Flow, Graph, Node, Scan, Var, emit, primitives, pruned, recompute_steps
+from ..._graph import (
+    Block,
+    Constants,
+    Flow,
+    Graph,
+    Node,
+    Scan,
+    Var,
+    emit,
+    primitives,
+    pruned,
+    recompute_steps,
+)
+from ..discrete.chains import find_uses, read_in_one_step
 from ..discrete.decisions import Decision, find_decisions
 from ..discrete.scores import describes
 from ..editing import Editor
@@ -65,12 +78,14 @@ class Held:
 
     Attributes:
         places: The positions, in program order, of the operations whose results stand still.
+        inputs: For each stretch, the inputs that only one of its steps reads.
         scored: Whether some of the weights are the scores of discrete draws.
     """
 
     graph: Graph
     structure: Any
     places: list[int]
+    inputs: list[Int[np.ndarray, "steps _"]]
     scored: bool
 
     def __call__(self, *arguments: PyTree) -> HeldRun:
@@ -91,6 +106,7 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
     """None unless this holds every jump and, for a derivative of second `order`, every kink."""
     graph, slope, tick = editor.graph, editor.draws[0].twin(), Var((), editor.draws[0].dtype)
     decisions, discrete = find_decisions(editor, counts_only=False)
+    uses = find_uses(editor, Constants(graph.block))
     scored = {node for decision in decisions for node in decision.nodes}
     signals = [s for s in find_signals(editor, "plain", scored) if s.jumps or order > 1]
     feeding = Flow(graph.block).before((signal.var for signal in signals), smoothly=True)
@@ -115,12 +131,13 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
     if len(np.unique(inputs)) < len(inputs) or (decisions and order > 1):
         return None
     used = [(entry, [*operands[node], tick]) for node, entry in entries.items()]
-    run = _outputs(editor, used, decisions, order)
+    run, loops = _outputs(editor, used, decisions, order)
+    fresh = [read_in_one_step(uses, loop, editor.draws[0].size) for loop in loops]
     variables, structure = jax.tree.flatten(run)
     places = [k for k, (node, _) in enumerate(editor.nodes) if node in entries]
     whole = pruned(Graph([*graph.inputs, slope, tick], graph.block, variables))
     recompute_steps(whole.block)
-    return Held(whole, structure, places, bool(decisions))
+    return Held(whole, structure, places, fresh, bool(decisions))
 
 
 def _keeps_range(draw: Draw, node: Node, position: int) -> bool:
@@ -207,8 +224,8 @@ def _weighted(
 
 def _outputs(
     editor: Editor, entries: list[tuple[_Entry, list[Var]]], decisions: list[Decision], order: int
-) -> Any:
-    """The variables of a `HeldRun`."""
+) -> tuple[Any, list[Scan | None]]:
+    """The variables of a `HeldRun`, and the loop of each of its stretches."""
     logs: dict[Scan | None, list[Var]] = defaultdict(list)
     carried, impossible = [], []
     for entry, (*operands, tick) in entries:
@@ -246,7 +263,7 @@ def _outputs(
         for loop, variables in logs.items()
     ]
     value: Any = editor.graph.outputs[0]
-    return HeldRun(value, stretches, summed(None, carried), summed(None, impossible))
+    return HeldRun(value, stretches, summed(None, carried), summed(None, impossible)), list(logs)
 
 
 def _summaries(editor: Editor, loop: Scan) -> tuple[Any, ...]:
