@@ -81,13 +81,22 @@ def test_calls_from_several_threads_agree():
     assert found[0] == pytest.approx(stats.norm.sf(0.2), abs=2e-3)
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="It sends itself a signal.")
-def test_sampling_can_be_interrupted(monkeypatch):
+def test_sampling_can_be_interrupted(monkeypatch, interruptible):
     """The signal comes with the first report of progress, long before the sum would end."""
     seen = []
 
     def report(self, done, total):
         seen.append(done / total)
+        assert len(seen) < 5, "It went on after the signal."
         signal.pthread_kill(threading.get_ident(), signal.SIGINT)
 
     monkeypatch.setattr("glrjax._average.Progress.__call__", report)
