@@ -1,7 +1,8 @@
 """Rare events, with no options
 
 Published reliability problems, simulators with known probabilities, and a portfolio's tail. If
-OpenTURNS is installed, its subset simulation is run on the published problems too.
+OpenTURNS is installed, as by `pip install ".[bench]"`, its subset simulation is run on the
+published problems too.
 """
 
 import importlib.util

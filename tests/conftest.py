@@ -3,16 +3,21 @@ import gc
 import jax
 import pytest
 
+from glrjax._graph.running import compiling
 from glrjax._graph.running.caching import crowded
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000, 20, 20)  # A trace makes many objects, and few of them are garbage.
 
 
 @pytest.fixture(autouse=True)
-def _optimized_only_if_marked(request):
+def _optimized_only_if_marked(request, monkeypatch):
     """Most tests spend their time compiling, and XLA's optimizer is half of that."""
     marked = request.node.get_closest_marker("optimized") is not None
     jax.config.update("jax_disable_most_optimizations", not marked)
+    if not marked:
+        hasty = compiling._options(compiling.Effort.LEAST)
+        monkeypatch.setattr(compiling, "_options", lambda effort: hasty)
 
 
 @pytest.fixture(autouse=True)

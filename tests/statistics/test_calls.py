@@ -196,6 +196,20 @@ def test_every_method_lowers_for_accelerators(method):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize(
+    "method",
+    [glr.PushOut(lambda at, x: x / at), glr.Combined(glr.GLR(), glr.Localized())],
+    ids=["PushOut", "Combined"],
+)
+def test_the_methods_that_no_test_of_precision_optimizes(method):
+    stat = glr.density(
+        lambda t, x: t * x.sum(), glr.Exponential(shape=2), at=1.0, method=method, n_samples=2**13
+    )
+    assert_close(stat.estimate(1.0, KEY), np.exp(-1), 0.01)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["birth_and_death", "pole"])
 def test_a_simulator_lowers_for_accelerators(name):
     sim, theta, *_ = SIMULATORS[name]
