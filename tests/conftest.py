@@ -1,10 +1,12 @@
 import gc
+import math
 
 import jax
 import pytest
 
 from glrjax._graph.running import compiling
 from glrjax._graph.running.caching import crowded
+from glrjax._statistics.driver import comparison
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 20, 20)  # A trace makes many objects, and few of them are garbage.
@@ -18,6 +20,16 @@ def _optimized_only_if_marked(request, monkeypatch):
     if not marked:
         hasty = compiling._options(compiling.Effort.LEAST)
         monkeypatch.setattr(compiling, "_options", lambda effort: hasty)
+
+
+@pytest.fixture(autouse=True)
+def _compared_only_where_it_counts(request, monkeypatch):
+    """Comparing a first call with plain runs takes about a second, and changes no result."""
+    about_faults = {"faults", "test_comparison.py", "test_faithfulness.py"}
+    if not (
+        about_faults & {*request.path.parts[-2:]} or request.node.get_closest_marker("optimized")
+    ):
+        monkeypatch.setattr(comparison, "_LEAST_SAMPLES", math.inf)
 
 
 @pytest.fixture(autouse=True)

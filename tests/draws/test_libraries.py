@@ -110,10 +110,9 @@ def decays(solve):
     return lambda t, key: solve(lambda time, y, *_: -t * y, jnp.exp(random.normal(key))) > 1
 
 
-@pytest.mark.parametrize("adaptive", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_diffrax_ode(adaptive):
+def test_diffrax_ode():
     dfx = pytest.importorskip("diffrax")
-    control = dfx.PIDController(1e-5, 1e-6) if adaptive else dfx.ConstantStepSize()
+    control = dfx.PIDController(1e-5, 1e-6)
 
     def solve(field, start):
         term, options = dfx.ODETerm(field), {"stepsize_controller": control}

@@ -68,7 +68,7 @@ def test_a_random_number_of_steps():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by_logits", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("by_logits", [False, True])
 def test_a_process_that_dies_out(by_logits):
     """Three items leave in one of two ways. After the last, the chances are 0 / 0."""
 

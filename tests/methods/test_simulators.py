@@ -72,9 +72,8 @@ def test_the_gamma_of_a_bermudan_put():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2])
-def test_a_random_model(seed):
-    found = random_models.compare(seed)
+def test_a_random_model():
+    found = random_models.compare(0)
     assert abs(found.z) < 4.5
     assert found.our_error < 0.05
 

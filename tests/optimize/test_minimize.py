@@ -21,8 +21,7 @@ def miss(theta: Array, z: Array) -> Array:
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("batch", [32, 1024])
-@pytest.mark.parametrize("name", portfolio.RISKS)
+@pytest.mark.parametrize(("name", "batch"), [("VaR", 32), ("CVaR", 32), ("CVaR", 1024)])
 def test_portfolios(name: str, batch: int) -> None:
     risk, factor = portfolio.RISKS[name]
     returns = glr.MultivariateNormal(portfolio.MEANS, portfolio.COVARIANCE)

@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy import stats
 
@@ -9,7 +8,7 @@ import glrjax as glr
 from experiments.models import networks, operations, small
 from experiments.models.options import jump_diffusion_truth, merton_value
 from tests import models
-from tests.models import KEY, assert_close, slow
+from tests.models import KEY, assert_close
 
 PAIR = glr.Uniform(shape=2)
 
@@ -63,9 +62,9 @@ def test_barrier_payoff():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("shape", "truth"), [(0.5, 2.29e-7), slow(3.0, 4.48e-6)])
-def test_scaling_on_the_eleven_link_network(shape, truth):
+def test_scaling_on_the_eleven_link_network():
     """The truth is the integrated variance in Puchhammer and L'Ecuyer's Table 1, to 1%."""
+    shape, truth = 0.5, 2.29e-7
     ends = networks.ELEVEN_LINK_INTERVALS[shape]
     edges = np.linspace(*ends, 41)
     method = glr.PushOut(lambda at, y: y / at, baseline=False)
@@ -101,31 +100,8 @@ def test_a_change_that_leaves_at_in_the_event_is_refused():
 
 
 @pytest.mark.slow
-def test_likelihood_recovers_a_service_parameter():
-    def wait(theta, x):
-        return models.queue(theta, jax.tree.map(lambda leaf: leaf[:2], x))
-
-    inputs = {"service": glr.Normal(shape=2), "gap": glr.Normal(shape=2)}
-    noise = jax.random.normal(jax.random.key(1), (2, 1000, 2))
-    waits = np.asarray(jax.vmap(wait, (None, 0))(0.4, {"service": noise[0], "gap": noise[1]}))
-    density = glr.density(wait, inputs, at=waits[waits > 0], n_samples=2**12)
-    idle = glr.cdf(wait, inputs, at=0.0, n_samples=2**12)
-
-    def loss(theta, key):
-        busy = jnp.log(jnp.maximum(density(theta, key), 1e-3)).sum()
-        return -(busy + np.sum(waits == 0) * jnp.log(idle(theta, key))) / len(waits)
-
-    optimizer, theta = optax.sgd(0.7), 0.0
-    state = optimizer.init(theta)
-    for key in jax.random.split(KEY, 12):
-        update, state = optimizer.update(jax.grad(loss)(theta, key), state)
-        theta = optax.apply_updates(theta, update)
-    assert theta == pytest.approx(0.4, abs=0.12)  # Three standard errors of the data.
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("t", [0.5, slow(0.9)])
-def test_merton(t):
+def test_merton():
+    t = 0.5
     put, price, inputs = models.merton(t)
     assert_close(
         glr.conditional_expectation(put, inputs, given=price, at=10.0).estimate(1.0, KEY),

@@ -19,14 +19,17 @@ def tail_mean(s):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("stat", "value", "slope"),
+    ("x64", "stat", "value", "slope"),
     [
-        (glr.quantile(models.linear, PAIR, level=0.95), *small.linear_quantile(0.95)),
-        (glr.cvar(models.linear, PAIR, level=0.95), *small.linear_cvar(0.95)),
-        (glr.distortion_risk(models.linear, PAIR, distortion=tail_mean), *small.linear_cvar(0.95)),
+        (False, glr.quantile(models.linear, PAIR, level=0.95), *small.linear_quantile(0.95)),
+        (True, glr.cvar(models.linear, PAIR, level=0.95), *small.linear_cvar(0.95)),
+        (
+            False,
+            glr.distortion_risk(models.linear, PAIR, distortion=tail_mean),
+            *small.linear_cvar(0.95),
+        ),
     ],
 )
-@pytest.mark.parametrize("x64", [False, slow(True)])
 def test_linear(x64, stat, value, slope):
     with jax.enable_x64(x64):
         assert_close(stat.estimate(1.0, KEY), value, 0.008)

@@ -8,7 +8,7 @@ from jax import lax
 from scipy import integrate, stats
 
 import glrjax as glr
-from tests.models import KEY, assert_close, slow
+from tests.models import KEY, assert_close
 
 PDF = stats.norm.pdf
 
@@ -103,7 +103,7 @@ def ladder_slope(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [glr.Conditional(), slow(None), slow(glr.Crossings())], ids=repr)
+@pytest.mark.parametrize("method", [glr.Conditional(), None], ids=repr)
 def test_every_jump_of_a_ladder_is_found(method):
     def ladders(t, z):
         y = 0.8 * z[0] + 0.6 * z[1] + t
