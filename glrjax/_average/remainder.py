@@ -50,8 +50,8 @@ def mean_of_remainder(
 
     n = jnp.asarray(stream.runs, float)
     most = min(stream.batch_size or trial, trial)
-    # Code that was planned for many runs may be given few, as when estimators are compared.
-    trial = jnp.clip(n // 8, 8 * groups, trial).astype(jnp.uint32)
+    if stream.limit is not None:  # It may be given few runs, as when estimators are compared.
+        trial = jnp.clip(n // 8, 8 * groups, trial).astype(jnp.uint32)
     least = jnp.maximum(n * allocation.least_if_nil, trial)
     average = averaging(dataclasses.replace(stream, most_batch=most, progress=False))
 
@@ -65,7 +65,7 @@ def mean_of_remainder(
         runs, (_, tried) = phase(trial, 1)
         mean, faults = phase(runs, 2)[1]
         return mean, merge(tried, faults)
-    means, faults = jax.lax.scan(phase, trial, jnp.arange(1, 3))[1]
+    means, faults = jax.lax.scan(phase, jnp.asarray(trial, jnp.uint32), jnp.arange(1, 3))[1]
     return jax.tree.map(lambda x: x[1], means), jax.tree.map(jnp.sum, faults)
 
 
