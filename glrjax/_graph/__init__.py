@@ -31,7 +31,7 @@ from .reading.fingerprints import fingerprint, primitives_in
 from .reading.searches import neighbours
 from .reading.sources import Frame, in_jax, user_line
 from .reading.splicing import is_splicing, splice, splicing
-from .reading.tracing import emit, emit_all, to_graph, trace, where_leading
+from .reading.tracing import emit, emit_all, to_graph, trace, where_leading, with_own_constants
 from .running.caching import Slot, configuration, shared_slot
 from .running.compiling import Effort, compile_hastily, run_now
 from .running.threads import Ledger, Pieces, runs_in_pieces, shared_sum

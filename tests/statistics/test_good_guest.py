@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -125,3 +126,15 @@ def test_a_first_gradient_compiles_at_most_eight_programs(caplog):
     with jax.log_compiles():
         glr.glr_grad(time_above, **SMALL)(0.37, KEY)
     assert 3 <= caplog.text.count("Compiling ") <= 8
+
+
+def test_a_live_statistic_does_not_spoil_its_constants_for_the_other_precision():
+    rates = np.linspace(1, 2, 5)
+
+    def fn(t, z):
+        return t * jnp.sum(z**2 / rates)
+
+    single, double = (glr.expectation(fn, glr.Normal(shape=5), **SMALL) for _ in range(2))
+    assert_close(single.estimate(1.0, KEY), np.sum(1 / rates), 0.02)
+    with jax.enable_x64(True):
+        assert_close(double.estimate(1.0, KEY), np.sum(1 / rates), 0.02)

@@ -48,6 +48,14 @@ def trace(fn: Callable[..., Any], *inputs: Var, context: Context = INLINED) -> G
     return to_graph(jax.make_jaxpr(fn)(*(var.abstract for var in inputs)), context)
 
 
+def with_own_constants(closed: Any) -> Any:
+    """A trace that may be kept. While one holds JAX's float32 copy of a NumPy array, JAX 0.10 hands
+    out that same copy in float64 too."""
+    kept = jax.Array | jax.Ref
+    consts = [x if isinstance(x, kept) else np.array(np.asarray(x)) for x in closed.consts]
+    return closed.replace(consts=consts)
+
+
 def emit(block: Block, fn: Callable[..., Any], *inputs: Var) -> Var:
     """Append the operations of `fn(*inputs)` to `block`, as ones with no switch of their own."""
     return emit_all(block, fn, *inputs)[0]

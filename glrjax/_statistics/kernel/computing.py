@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from ..._average import MOST_PER_RUN, Estimate
 from ..._errors import Fault, Faults, ModelError, merge
-from ..._graph import in_jax
+from ..._graph import in_jax, with_own_constants
 from ..._methods import YARDSTICK, YARDSTICK_RUNS, Automatic, Wrt, flatten, typical
 from ..._records import closed
 from ..arguments import Skeleton, is_typed, split, typed_key, types_of
@@ -101,7 +101,8 @@ class Call:
             flat, structure = jax.tree.flatten(everything := (weights, integers, leaves, x, arrays))
             kind = function, self.theta, self.data, structure, types_of(flat)
             if (trace := self.traces.get(kind)) is None:
-                trace = jax.make_jaxpr(as_written, return_shape=True)(*everything)
+                jaxpr, shapes = jax.make_jaxpr(as_written, return_shape=True)(*everything)
+                trace = with_own_constants(jaxpr), shapes
                 if not any(isinstance(const, Tracer) for const in trace[0].consts):
                     self.traces[kind] = trace
             return jax.tree.unflatten(jax.tree.structure(trace[1]), jaxpr_as_fun(trace[0])(*flat))
