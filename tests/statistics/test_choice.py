@@ -112,23 +112,33 @@ def test_crossings_rival_the_stages_where_a_step_may_have_little_noise():
     assert_close(stat.estimate_grad(8.0, KEY), slopes.mean(), 0.005, 0.002)
 
 
-@pytest.mark.slow
-@pytest.mark.optimized
-def test_a_long_loop_of_short_steps_gets_the_likelihood_ratio_under_jit_too(monkeypatch):
-    def arrivals_first(rates, key):
-        """Of the events of two rival clocks up to time 100, how many the first one has."""
+def rival_clocks(draws):
+    """Of the events of two clocks up to time 100, the first one's, per unit of time."""
 
+    def sim(rates, key):
         def event(state):
             clocks, count, key = state
             key, sub = random.split(key)
             which = jnp.arange(2) == jnp.argmin(clocks)
-            return clocks + which * random.exponential(sub) / rates, count + which[0], key
+            return clocks + which * (random.exponential(sub, draws) / rates), count + which[0], key
 
         key, sub = random.split(key)
         start = random.exponential(sub, (2,)) / rates, 0, key
         return lax.while_loop(lambda state: state[0].min() < 100, event, start)[1] / 100
 
-    stat, rates = glr.expectation(arrivals_first, n_samples=4096), jnp.array([1.0, 2.0])
+    return glr.expectation(sim, n_samples=4096)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_long_loop_of_short_steps_gets_the_likelihood_ratio_under_jit_too(monkeypatch):
+    stat, rates = rival_clocks(draws=(2,)), jnp.array([1.0, 2.0])
     monkeypatch.delattr(policy, "general")
     assert_close(stat.estimate_grad(rates, KEY), [1, 0], 0.05)
     assert jax.eval_shape(jax.jit(stat.estimate_grad), rates, KEY).value.shape == (2,)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_clocks_that_round_to_the_same_time_are_not_taken_for_a_jump_in_the_mean():
+    assert_close(rival_clocks(draws=()).estimate_grad(jnp.array([1.0, 2.0]), KEY), [1, 0], 0.05)
