@@ -50,6 +50,8 @@ def _small_caches():
 @pytest.fixture(params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def precision(request):
     """Run a test once in each precision."""
+    if request.param == "float64":
+        gc.collect()  # A dead trace would make JAX use its float32 copy of a NumPy constant.
     with jax.enable_x64(request.param == "float64"):
         yield request.param
 

@@ -32,7 +32,7 @@ from .reading.searches import neighbours
 from .reading.sources import Frame, in_jax, user_line
 from .reading.splicing import is_splicing, splice, splicing
 from .reading.tracing import emit, emit_all, to_graph, trace, where_leading, with_own_constants
-from .running.caching import Slot, configuration, shared_slot
+from .running.caching import Slot, configuration, drop_traces_of_other_precision, shared_slot
 from .running.compiling import Effort, compile_hastily, run_now
 from .running.threads import Ledger, Pieces, runs_in_pieces, shared_sum
 from .simplifying import simplified, without_repeats

@@ -128,13 +128,24 @@ def test_a_first_gradient_compiles_at_most_eight_programs(caplog):
     assert 3 <= caplog.text.count("Compiling ") <= 8
 
 
-def test_a_live_statistic_does_not_spoil_its_constants_for_the_other_precision():
+@pytest.mark.parametrize("place", ["fn", "phi", "inputs"])
+def test_a_statistic_does_not_spoil_its_constants_for_the_other_precision(place, request):
     rates = np.linspace(1, 2, 5)
+    request.addfinalizer(gc.enable)
+    gc.disable()  # Or else the outcome would depend on when a collection happens to come.
 
-    def fn(t, z):
-        return t * jnp.sum(z**2 / rates)
+    def scaled(where):
+        return lambda x: x * rates if where == place else x
 
-    single, double = (glr.expectation(fn, glr.Normal(shape=5), **SMALL) for _ in range(2))
-    assert_close(single.estimate(1.0, KEY), np.sum(1 / rates), 0.02)
+    def statistic():
+        return glr.expectation(
+            lambda t, z: scaled("fn")(z),
+            lambda t: glr.Normal(scaled("inputs")(t * jnp.ones(5))),
+            phi=lambda y: jnp.sum(scaled("phi")(y)),
+            **SMALL,
+        )
+
+    single, double = statistic(), statistic()
+    assert_close(single.estimate_grad(1.0, KEY), np.sum(rates), 0.2)
     with jax.enable_x64(True):
-        assert_close(double.estimate(1.0, KEY), np.sum(1 / rates), 0.02)
+        assert_close(double.estimate_grad(1.0, KEY), np.sum(rates), 0.2)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import gc
 import pathlib
 import threading
@@ -57,6 +58,14 @@ def crowded() -> bool:
     except (OSError, ValueError):
         return False
     return used > _MOST_MAPPINGS * limit
+
+
+@functools.lru_cache(maxsize=1)
+def drop_traces_of_other_precision(precision: Any) -> None:
+    """JAX 0.10 hands out its float32 copy of a NumPy array in float64 too, for as long as any trace
+    holds it. Our dead traces do, until they are collected. The cache notices the change."""
+    if precision == np.float64:
+        gc.collect()
 
 
 @jax.tree_util.register_static

@@ -13,7 +13,16 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ..._graph import Slot, configuration, fingerprint, operations, primitives_in, shared_slot, work
+from ..._graph import (
+    Slot,
+    configuration,
+    drop_traces_of_other_precision,
+    fingerprint,
+    operations,
+    primitives_in,
+    shared_slot,
+    work,
+)
 from ..._switches import explaining_python_control_flow
 from ..arguments import types_of
 from ..kernel.computing import Call, lenient
@@ -75,6 +84,7 @@ def identify(call: Call, variables: dict, constants: list) -> Identified:
 
 
 def _traced(call: Call, variables: dict, constants: list) -> Identified:
+    drop_traces_of_other_precision(jnp.result_type(float))
     # New functions each time, or JAX would hand back its own cached traces.
     found: dict[str, Any] = {}
 
