@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._graph import Block, Flow, Graph, Node, Scan, Values, Var, While, execute
+from .._graph import Evaluator, Flow, Graph, Node, Values, Var, While
 from .._graph.primitives import DECOMPOSITIONS, JOINS, POINTWISE
 from .builder import BINARY
 
@@ -34,11 +34,13 @@ _BY_AXIS = {
 }
 
 
-class BatchLast:
+class BatchLast(Evaluator):
     """The variables that are `batched` have a last axis of this `size`.
 
     `always` is true, but XLA cannot tell that it is.
     """
+
+    marks = False
 
     def __init__(self, graph: Graph, batched: Sequence[Var], size: int, always: Any):
         self.graph, self.size, self.always = graph, size, always
@@ -50,7 +52,7 @@ class BatchLast:
 
     def _run(self, *arguments: Any) -> Values:
         values = Values(zip(self.graph.inputs, arguments, strict=True))
-        self._execute(self.graph.block, values)
+        self.block(self.graph.block, values)
         return values
 
     def _wide(self, var: Var, values: Values, shape: tuple[int, ...] | None = None) -> Any:
@@ -61,34 +63,12 @@ class BatchLast:
         axes = (*range(len(var.shape)), *[len(shape) - 1] * (var in self.batched))
         return lax.broadcast_in_dim(value, shape, axes)
 
-    def _as(self, target: Var, var: Var, values: Values) -> Any:
-        return self._wide(var, values) if target in self.batched else values[var]
+    def handed(self, var: Var, to: Var, values: Values) -> Any:
+        return self._wide(var, values) if to in self.batched else values[var]
 
-    def _execute(self, block: Block, values: Values) -> None:
-        for node in block:
-            if not self.batched.intersection(node.inputs):
-                execute([node], values)
-            elif isinstance(node, Scan):
-                self._scan(node, values)
-            else:
-                values.update(zip(node.outputs, self._apply(node, values), strict=True))
-
-    def _scan(self, loop: Scan, values: Values) -> None:
-        def step(carried: list, rows: list) -> tuple[list, list]:
-            local = Values({inner: values[outer] for outer, inner in loop.shared})
-            local.update(zip((c.entering for c in loop.carries), carried, strict=True))
-            local.update(zip((inner for _, inner in loop.sliced), rows, strict=True))
-            self._execute(loop.body, local)
-            leaving = [self._as(c.entering, c.leaving, local) for c in loop.carries]
-            return leaving, [local[inner] for _, inner in loop.stacked]
-
-        start = [self._as(c.entering, c.first, values) for c in loop.carries]
-        rows = [values[outer] for outer, _ in loop.sliced]
-        body = jax.checkpoint(step, prevent_cse=False) if loop.recomputes else step
-        last, stacks = lax.scan(body, start, rows, loop.length, loop.reverse)
-        values.update(zip(loop.outputs, [*last, *stacks], strict=True))
-
-    def _apply(self, node: Node, values: Values) -> Sequence[Any]:
+    def operation(self, node: Node, values: Values) -> Sequence[Any]:
+        if self.batched.isdisjoint(node.inputs):
+            return super().operation(node, values)
         op, params, shape = node.op, node.params, node.outputs[0].shape
         if op in POINTWISE:
             return node.apply(*(self._wide(var, values, shape) for var in node.inputs))
@@ -170,7 +150,7 @@ class BatchLast:
                 body._run(*outside, *state),
                 zip(entering, loop.body.outputs, strict=True),
             )
-            return [body._as(old, new, local) for old, new in pairs]
+            return [body.handed(new, old, local) for old, new in pairs]
 
         def step_some(pair: tuple[Any, list]) -> tuple[Any, list]:
             flags, old = pair

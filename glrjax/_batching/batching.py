@@ -10,13 +10,14 @@ from jaxtyping import PyTree
 
 from .._graph import (
     INLINED,
+    Evaluator,
     Flow,
     Graph,
     Values,
-    execute,
+    by_block,
     is_key,
     pruned,
-    recompute_steps,
+    recomputing,
     to_graph,
     walk,
 )
@@ -59,12 +60,9 @@ class Hoisted:
         graph = pruned(to_graph(closed, INLINED))
         self._plain = None if rewrites() else closed
         if runs is not None and self._plain is None:
-            graph = with_schedules(graph)
-            steady_extremes(graph.block)
+            graph = by_block(with_schedules(graph), steady_extremes)
             graph = unrolled(graph, min(max(runs // 64, 200), 4000))
-
-        if recompute:
-            recompute_steps(graph.block)
+        graph = recomputing(graph) if recompute else graph
         # A loop that the argument enters runs as a whole, even the parts of it that never change.
         changing, constant = set(graph.inputs), []
         for node in graph.block:
@@ -74,13 +72,13 @@ class Hoisted:
                 changing.update(node.outputs)
         changing = Flow(graph.block).after(changing)
         self._known, self._arguments = Values(), graph.inputs
-        execute(constant, self._known)
+        Evaluator().block(constant, self._known)
         # A broadcast is cheaper to redo, fused into its user, than to store.
         settled = {node for node in constant if node.op not in ("broadcast_in_dim", "iota")}
         block = [node for node in graph.block if node not in settled]
         self._body = Graph([*graph.inputs, *self._known], block, graph.outputs)
 
-        made = graph.inputs + [var for node, _ in walk(block) for var in node.outputs]
+        made = [*graph.inputs, *(var for node, _ in walk(block) for var in node.outputs)]
         made += [var for node in block for var in node.outputs]
         sizes = [var.size for var in made if var in changing]
         self.footprint = max(1, *sizes, len(sizes) // 128)

@@ -1,6 +1,5 @@
 """Builds a graph in which nothing is computed twice, and nothing is multiplied by 0 or 1."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -44,29 +43,32 @@ class Builder:
         inputs: Sequence[Var],
         shape: tuple,
         dtype: Any,
+        constant: Any = None,
     ) -> Var:
-        key = (op, shape, dtype, *map(repr, params.values()), *inputs)
+        key = (op, shape, dtype, constant is None, *map(repr, params.values()), *inputs)
         if key not in self._made:
             self.room[0] -= 1
             if self.room[0] < 0:
                 raise TooManyOperations
-            self._made[key] = Var(shape, dtype)
+            self._made[key] = Var(shape, dtype, constant)
             self.block.append(Node(op, params, list(inputs), [self._made[key]], apply))
         return self._made[key]
 
-    def copy(self, node: Node, inputs: list[Var]) -> list[Var]:
-        """`node` itself, on other operands."""
+    def copy(self, node: Node, inputs: list[Var], known: list | None = None) -> list[Var]:
+        """`node` itself, on other operands. Its results may be `known`."""
+        known = known or [None] * len(node.outputs)
         if (
             node.op in POINTWISE | REARRANGEMENTS | {"bitcast_convert_type"}
             and len(node.outputs) == 1
         ):
             shape, dtype = node.outputs[0].shape, node.outputs[0].dtype
             inputs = [self._interned(var) for var in inputs]
-            return [self.add(node.op, node.params, node.apply, inputs, shape, dtype)]
+            return [self.add(node.op, node.params, node.apply, inputs, shape, dtype, *known)]
         key = (id(node.params["jaxpr"]), *inputs) if node.op == "jit" else object()
         if key not in self._calls:
-            self._calls[key] = [Var(var.shape, var.dtype) for var in node.outputs]
-            self.block.append(dataclasses.replace(node, inputs=inputs, outputs=self._calls[key]))
+            pairs = zip(node.outputs, known, strict=True)
+            self._calls[key] = [Var(var.shape, var.dtype, value) for var, value in pairs]
+            self.block.append(node.but(inputs=inputs, outputs=self._calls[key]))
         return self._calls[key]
 
     def _interned(self, var: Var) -> Var:

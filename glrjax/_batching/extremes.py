@@ -13,49 +13,49 @@ from .._graph.primitives import EXTREMES
 _AT_LEAST = {"max": ("ge", lax.ge), "min": ("le", lax.le)}
 
 
-def steady_extremes(block: Block) -> None:
-    """Rewrite, in place, each test of whether an operand equals its maximum or minimum."""
+def steady_extremes(block: Block) -> Block:
+    """With each test of whether an operand equals its maximum or minimum made safe."""
     extremes: dict[Var, Node] = {}
-    for node in list(block):
+    stored: set[Var] = set()
+    result: Block = []
+    for node in block:
         if isinstance(node, Scan):
-            steady_extremes(node.body)
-        elif isinstance(node, While):
-            steady_extremes(node.test.block)
-            steady_extremes(node.body.block)
+            pass
         elif node.op in ("reshape", "broadcast_in_dim") and node.inputs[0] in extremes:
             if extremes[node.inputs[0]].op in EXTREMES:
                 extremes[node.outputs[0]] = extremes[node.inputs[0]]
         elif node.op in (*_AT_LEAST, *EXTREMES) and node.outputs[0].is_float:
             extremes[node.outputs[0]] = node
         elif node.op in ("scatter-max", "scatter-min") and node.outputs[0].is_float:
-            for x in (node.inputs[0], node.inputs[2]):
-                _store(x, block)
+            stored.update((node.inputs[0], node.inputs[2]))
         elif node.op == "eq":
-            for side in (0, 1):
-                if node.op == "eq" and (extreme := extremes.get(node.inputs[1 - side])):
-                    _steady(node, node.inputs[side], extreme, block)
+            node = _steady(node, extremes, stored)
+        result.append(node)
+    return [new for node in result for new in _storing(node, stored)]
 
 
-def _steady(test: Node, x: Var, extreme: Node, block: Block) -> None:
-    if x not in extreme.inputs:
-        return
-    if extreme.op in _AT_LEAST:  # x == max(x, y) is x >= y, which needs no exact equality.
-        test.op, compare = _AT_LEAST[extreme.op]
-        test.inputs = [x, extreme.inputs[1 - extreme.inputs.index(x)]]
-        test.apply = lambda a, b: [compare(a, b)]
-    elif x.size:
-        _store(x, block)
+def _steady(test: Node, extremes: dict[Var, Node], stored: set[Var]) -> Node:
+    """The test, rewritten if it can be. If not, its operand is added to `stored`."""
+    for x, other in (test.inputs, test.inputs[::-1]):
+        if (extreme := extremes.get(other)) is None or x not in extreme.inputs:
+            continue
+        if extreme.op in _AT_LEAST:  # x == max(x, y) is x >= y, which needs no exact equality.
+            (op, compare), y = _AT_LEAST[extreme.op], extreme.inputs[1 - extreme.inputs.index(x)]
+            return test.but(op=op, inputs=[x, y], apply=lambda a, b, f=compare: [f(a, b)])
+        stored.update([x] if x.size else [])
+    return test
 
 
-def _store(x: Var, block: Block) -> None:
-    """Have x computed once, for all its uses, so that `max(x) - x` is exactly zero too."""
-    # What a loop hands in or out is in memory already.
-    maker = next((n for n in block if isinstance(n, Node) and x in n.outputs), None)
-    if maker is None or isinstance(maker, While) or maker.op == "optimization_barrier":
-        return
-    loose = x.twin()
-    maker.outputs = [loose if var is x else var for var in maker.outputs]
-    barrier = Node(
-        "optimization_barrier", {}, [loose], [x], lambda v: [lax.optimization_barrier(v)]
-    )
-    block.insert(block.index(maker) + 1, barrier)
+def _storing(node: Node | Scan, stored: set[Var]) -> Block:
+    """Have those results computed once, for all their uses, so that `max(x) - x` is exactly zero.
+
+    What a loop puts out is in memory already.
+    """
+    loose = {var: var.twin() for var in node.outputs if var in stored}
+    if not loose or isinstance(node, Scan | While) or node.op == "optimization_barrier":
+        return [node]
+    barriers = [
+        Node("optimization_barrier", {}, [new], [old], lambda x: [lax.optimization_barrier(x)])
+        for old, new in loose.items()
+    ]
+    return [node.but(outputs=[loose.get(var, var) for var in node.outputs]), *barriers]

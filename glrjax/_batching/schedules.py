@@ -4,8 +4,6 @@ Such are discount factors, calendars and the day's slice of a table. XLA would f
 batch's loops, work them out again for each run, and often fail to vectorize those loops.
 """
 
-import dataclasses
-
 from .._graph import Block, Flow, Graph, Node, Scan, Var, is_key, pruned, scans, walk_deep
 
 _MOST_ELEMENTS = 2**20  # Of one variable over all steps.
@@ -20,17 +18,16 @@ def with_schedules(graph: Graph) -> Graph:
     while more := {v for x in inner if changing & {*x.inputs} for v in x.outputs} - changing:
         changing |= flow.after(more)
     for node in graph.block:
-        if isinstance(node, Scan) and not changing.isdisjoint(node.inputs):
-            _split(node, changing, block)
-        block.append(node)
+        differs = not changing.isdisjoint(node.inputs)
+        block += _split(node, changing) if isinstance(node, Scan) and differs else [node]
     return pruned(Graph(graph.inputs, block, graph.outputs))
 
 
-def _split(loop: Scan, changing: set[Var], before: Block) -> None:
-    """Append a loop that makes the schedules, and hand them to this one."""
+def _split(loop: Scan, changing: set[Var]) -> Block:
+    """A loop that makes the schedules, and then this one, which is handed them."""
     common = [node for node in loop.body if changing.isdisjoint(node.inputs)]
     if any("callback" in node.op for node in walk_deep(common)):
-        return
+        return [loop]
     shared, sliced = (
         [p for p in pairs if p[0] not in changing] for pairs in (loop.shared, loop.sliced)
     )
@@ -47,11 +44,15 @@ def _split(loop: Scan, changing: set[Var], before: Block) -> None:
     wanted = [var for var in dict.fromkeys(map(source, read)) if var in by_step and var in makers]
     wanted = [var for var in wanted if var.size * loop.length <= _MOST_ELEMENTS and not is_key(var)]
     if not wanted:
-        return
-    first = dataclasses.replace(
-        loop, shared=shared, carries=carries, sliced=sliced, stacked=[], body=common
-    )
+        return [loop]
+    first = loop.but(shared=shared, carries=carries, sliced=sliced, stacked=[], body=common)
     stacks, inputs = [first.stack(var) for var in wanted], list(dict.fromkeys(first.inputs))
-    loop.sliced += zip(Graph(inputs, [first], stacks).inline(inputs, before), wanted, strict=True)
-    for var in wanted:
-        makers[var].outputs = [var.twin() if v is var else v for v in makers[var].outputs]
+    before: Block = []
+    handed = zip(Graph(inputs, [first], stacks).inline(inputs, before), wanted, strict=True)
+    body = [
+        node.but(outputs=[var.twin() if var in wanted else var for var in node.outputs])
+        if isinstance(node, Node)
+        else node
+        for node in loop.body
+    ]
+    return [*before, loop.but(sliced=[*loop.sliced, *handed], body=body)]

@@ -140,7 +140,7 @@ class Splitter:
         crosses = node.op == "transpose" and len(long) > 1 or node.op == "rev" and long
         crosses = crosses or (node.op == "pad" and _pads_long(node, self.grid(output.shape)))
         crosses = crosses or (node.op == "reshape" and self._before(first) != self._before(output))
-        arrays = [var for var in data + node.outputs if var.shape or node.op != "pad"]
+        arrays = [var for var in (*data, *node.outputs) if var.shape or node.op != "pad"]
         if (
             crosses
             or any(self.long(v.shape) != long for v in arrays)

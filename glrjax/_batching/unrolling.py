@@ -72,8 +72,8 @@ class _Unroller(Splitter):
                 for var, entries in zip(node.outputs, results, strict=True):
                     self.define(var, entries)
 
-    def _copy(self, node: Node) -> None:
-        outputs = self.out.copy(node, [self.whole(var) for var in node.inputs])
+    def _copy(self, node: Node, known: list | None = None) -> None:
+        outputs = self.out.copy(node, [self.whole(var) for var in node.inputs], known)
         for var, whole in zip(node.outputs, outputs, strict=True):
             self._wholes[var] = whole
             self._entries.pop(var, None)
@@ -85,11 +85,8 @@ class _Unroller(Splitter):
         inputs = [self.whole(var) for var in node.inputs]
         arrays = [np.asarray(var.constant) for var in inputs if concrete(var)]
         results = folded(node, arrays) if len(arrays) == len(inputs) else None
-        self._copy(node)
-        if results is not None:
-            for var, value in zip(node.outputs, results, strict=True):
-                self._wholes[var].constant = value
-        elif node.op == "broadcast_in_dim" and node.inputs[0].size <= 32:
+        self._copy(node, results)
+        if results is None and node.op == "broadcast_in_dim" and node.inputs[0].size <= 32:
             cheap = math.prod(self.grid(node.outputs[0].shape)) <= 4096
             if cheap and (entries := self._by_entry(node)):
                 self._entries[node.outputs[0]] = entries[0]
@@ -206,7 +203,7 @@ class _Unroller(Splitter):
         for graph in (loop.test, loop.body):
             pairs = list(zip(loop.inputs[:-count], graph.inputs, strict=False))
             moving = [inner for outer, inner in pairs if outer in self.changing]
-            self.changing.update(Flow(graph.block).after(moving + graph.inputs[-count:]))
+            self.changing.update(Flow(graph.block).after([*moving, *graph.inputs[-count:]]))
             body, shared = self._inside(pairs)
             for var in graph.inputs[-count:]:
                 body.define(var, body.fresh(var))

@@ -72,7 +72,7 @@ def check(stat: Statistic, theta: PyTree, key: PRNGKeyArray, *args: Any) -> Repo
     counts = collections.Counter()
     for site in max((found.sites for found in probes), key=len, default=()):
         moved = " that theta moves" * ("theta" in site.moved_by)
-        counts["jump" if site.jumps else "kink", moved, site.source] += site.size
+        counts["jump" if site.jumps else "kink", moved, site.line] += site.size
     switches = [
         f"{n:,} {kind}{'s' * (n > 1)}{moved} at {line}" for (kind, moved, line), n in counts.items()
     ]

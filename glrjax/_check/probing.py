@@ -20,7 +20,7 @@ from .._statistics import (
     start,
     typed_key,
 )
-from .._switches import Params, Site
+from .._switches import Params, Switch
 
 # A tail shows only in many runs. A second derivative, or a model with many inputs, gets fewer.
 _RUNS, _COSTLY_RUNS, _MANY_INPUTS = 2**17, 2**14, 256
@@ -55,7 +55,7 @@ class Probe:
     reason: str
     inverts_jacobian: bool
     integrates: bool
-    sites: tuple[Site, ...]
+    sites: tuple[Switch, ...]
     terms: Terms
     nearness: Nearness | None
 
@@ -111,7 +111,9 @@ def _terms(
     return _in_batches(run, key, dim, _COSTLY_RUNS if len(wrt) > 1 or dim > _MANY_INPUTS else _RUNS)
 
 
-def _switches(model: Model, params: Params, key: Array) -> tuple[tuple[Site, ...], Nearness | None]:
+def _switches(
+    model: Model, params: Params, key: Array
+) -> tuple[tuple[Switch, ...], Nearness | None]:
     try:
         switches = model.program.switches(kinks="all")
     except ModelError:  # A `phi` need not be readable.

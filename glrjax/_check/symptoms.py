@@ -73,18 +73,18 @@ def switches(probe: Probe, n_samples: int, biased: bool) -> Iterator[str]:
             continue
         if biased:
             yield (
-                f"The method is biased at the jump at {site.source}, which moves. "
+                f"The method is biased at the jump at {site.line}, which moves. "
                 "Leave out `method=`."
             )
         elif near * n_samples < 10 and not probe.integrates:
             yield (
-                f"Too few samples come near the jump at {site.source}: about "
+                f"Too few samples come near the jump at {site.line}: about "
                 f"{near * n_samples:.0f} of {n_samples:,}. If it matters, raise n_samples. "
                 "Without `method=`, a rare jump that changes the result much is searched for."
             )
         if blind > 0.5 * near > 0:
             yield (
-                f"The precision is running out at {site.source}: rounding hides a move of the "
+                f"The precision is running out at {site.line}: rounding hides a move of the "
                 "inputs by 1/256 of a standard deviation. Subtract the large common part first, "
                 'or leave float32 with jax.config.update("jax_enable_x64", True).'
             )

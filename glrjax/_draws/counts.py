@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # Its submodules are slow to import, and load on first use.
 
 from .._errors import ModelError
-from .._graph import Block, Graph, Node, Scan, Var, While, emit, is_key, primitives, walk_deep
+from .._graph import Block, Graph, Node, Var, While, emit, is_key, primitives, put, walk_deep
 from .._inputs import binomial_log_mass, binomial_variate, poisson_log_mass, poisson_variate
 
 RANDOM_COUNT = "random_count"
@@ -75,21 +75,15 @@ BINOMIAL = CountLaw(
 )
 
 
-def name_counts(block: Block) -> None:
-    """Rewrite each Poisson and binomial draw as a `RANDOM_COUNT`, leaving its old parts unused."""
-    binomial_loops: list[While] = []
-    for node in list(block):
-        if isinstance(node, Scan):
-            name_counts(node.body)
-        elif isinstance(node, While) and "binomial" in node.source.samplers:
-            binomial_loops.append(node)
-            if len(binomial_loops) % 2 == 0:  # Each draw has one for small and one for large means.
-                _binomial(block, *binomial_loops[-2:])
-        elif isinstance(node, While):
-            name_counts(node.test.block)
-            name_counts(node.body.block)
-        elif node.op == "random_poisson":
-            _poisson(block, node)
+def name_counts(block: Block) -> Block:
+    """Makes each Poisson and binomial draw a `RANDOM_COUNT`, leaving its old parts unused."""
+    loops = [n for n in block if isinstance(n, While) and "binomial" in n.source.samplers]
+    # Each binomial draw has one loop for small and one for large means.
+    for pair in zip(loops[::2], loops[1::2], strict=False):
+        _binomial(block, *pair)
+    for node in [n for n in block if isinstance(n, Node) and n.op == "random_poisson"]:
+        _poisson(block, node)
+    return block
 
 
 def _poisson(block: Block, node: Node) -> None:
@@ -173,7 +167,4 @@ def _replace(
     value, dtype = emit(nodes, law.value, count, *operands[1:]), result.dtype
     cast = {"new_dtype": dtype}, [value], [result], lambda x: [x.astype(dtype)]
     nodes.append(Node("convert_element_type", *cast))
-    for node in nodes:
-        node.guards = old.guards
-    position = block.index(old)
-    block[position : position + 1] = nodes
+    put(block, old, *(node.but(guards=old.guards) for node in nodes))

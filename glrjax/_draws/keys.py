@@ -6,7 +6,6 @@ as in a key that only one branch splits or one for each customer number, the key
 `reuse.py` checks that it is.
 """
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -25,10 +24,10 @@ from .._graph import (
     Scan,
     Source,
     Var,
-    While,
     emit,
     is_key,
     pruned,
+    put,
     run_now,
     scans,
     walk,
@@ -61,23 +60,17 @@ def _holds_keys(var: Var) -> bool:
     return is_key(var) or var.dtype == np.uint32
 
 
-def part_streams(block: Block) -> None:
-    """Make newer JAX's several streams of bits from one key into one draw for each."""
-    for node in list(block):
-        if isinstance(node, Scan):
-            part_streams(node.body)
-        elif isinstance(node, While):
-            part_streams(node.test.block)
-            part_streams(node.body.block)
-        elif node.op == "random_bits" and len(node.outputs) > 1:
-            (key,), nodes = node.inputs, []
-            for k, bits in enumerate(node.outputs):
-                # A stream is known by a key of its own, but a fixed key must give JAX's numbers.
-                fold = jnp.vectorize(lambda key, k=k: jax.random.fold_in(key, 2**31 - 1 - k))
-                inputs = [emit(nodes, fold, key), key]
-                apply = functools.partial(_stream, node.apply, k)
-                nodes.append(dataclasses.replace(node, inputs=inputs, outputs=[bits], apply=apply))
-            block[block.index(node) : block.index(node) + 1] = nodes
+def part_streams(node: Node) -> Node | Block:
+    """Makes newer JAX's several streams of bits from one key into one draw for each."""
+    if node.op != "random_bits" or len(node.outputs) == 1:
+        return node
+    (key,), nodes = node.inputs, []
+    for k, bits in enumerate(node.outputs):
+        # A stream is known by a key of its own, but a fixed key must give JAX's numbers.
+        fold = jnp.vectorize(lambda key, k=k: jax.random.fold_in(key, 2**31 - 1 - k))
+        inputs, apply = [emit(nodes, fold, key), key], functools.partial(_stream, node.apply, k)
+        nodes.append(node.but(inputs=inputs, outputs=[bits], apply=apply))
+    return nodes
 
 
 def _stream(apply: Callable[..., Sequence[Any]], number: int, _: Any, key: Any) -> list:
@@ -137,8 +130,9 @@ def static_keys(
         if not keys.isdisjoint(node.outputs) and not state.isdisjoint(node.inputs):
             # An operation that glrjax added, such as the choice between two branches, has no line.
             source = sites[-1].node.source if node.source.line == Source().line else node.source
-            renewed[node] = Renewal(source.line, by_data=not data.isdisjoint(node.inputs))
-            _renew(node, next(numbers), [_step_number(loops, k) for k in range(len(loops))])
+            new = _renewed(node, next(numbers), [_step_number(loops, k) for k in range(len(loops))])
+            renewed[new] = Renewal(source.line, by_data=not data.isdisjoint(node.inputs))
+            put(loops[-1].body if loops else graph.block, node, new)
 
     part = pruned(Graph(root_keys, graph.block, words))
     # A new key hides those before it from `part`, so one by data counts wherever it stands.
@@ -167,12 +161,12 @@ def _let_loops_run(block: Block, unknown: list[Var]) -> list[Var]:
                 continue
             for node in loop.body:
                 if isinstance(node, Node) and node.op == FREEZE and node.inputs[0] is going:
-                    node.inputs, node.apply = node.inputs[1:2], lambda new: [new]
+                    put(loop.body, node, node.but(inputs=node.inputs[1:2], apply=lambda new: [new]))
             # Each last value passes through an operation that also takes the random flag.
-            for carry in loop.carries[1:]:
-                last, carry.last = carry.last, carry.last.twin()
-                inputs = [carry.last, loop.carries[0].last]
-                node = Node("last", {}, inputs, [last], lambda value, _: [value], _source(loop))
+            for k, carry in enumerate(loop.carries[1:], 1):
+                loop.carries[k] = carry._replace(last=carry.last.twin())
+                inputs = [loop.carries[k].last, loop.carries[0].last]
+                node = Node("last", {}, inputs, [carry.last], lambda x, _: [x], _source(loop))
                 parent.insert(parent.index(loop) + 1, node)
             left.append(loop.carries[0].last)
     return left
@@ -188,12 +182,12 @@ def _step_number(loops: Loops, depth: int) -> Var:
     steps = np.arange(loops[depth].length, dtype=np.uint32)
     var = loops[depth].slice(Var(steps.shape, steps.dtype, steps))
     for loop in loops[depth + 1 :]:
-        loop.shared.append((var, var := var.twin()))
+        var = loop.share(var)
     return var
 
 
-def _renew(node: Node, number: int, steps: list[Var]) -> None:
-    """Make an operation give keys that are unlike all others, in each step."""
+def _renewed(node: Node, number: int, steps: list[Var]) -> Node:
+    """An operation in this one's place that gives keys that are unlike all others, in each step."""
     outputs = node.outputs
 
     def apply(*steps: Any) -> list:
@@ -207,4 +201,4 @@ def _renew(node: Node, number: int, steps: list[Var]) -> None:
             for var, part in zip(outputs, jax.random.split(key, len(outputs)), strict=True)
         ]
 
-    node.op, node.inputs, node.apply = "new_key", steps, apply
+    return node.but(op="new_key", inputs=steps, apply=apply)

@@ -1,5 +1,6 @@
 """Open-ended loops: how long they run, and their form as a scan with a flag and a cap."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,12 +14,11 @@ from .._graph import (
     Graph,
     Node,
     Scan,
-    Values,
     Var,
     While,
+    by_node,
     emit,
-    execute,
-    guard,
+    guarded,
     walk_deep,
     where_leading,
 )
@@ -30,66 +30,67 @@ MOST_STEPS = 2**16
 FREEZE = "freeze"
 
 
+def numbered(graph: Graph) -> Graph:
+    """With the open-ended loops numbered in their `params`, each before those inside it."""
+    numbers = {loop.outputs[0]: k for k, loop in enumerate(open_loops(graph.block))}
+
+    def number(node: Node) -> Node:
+        is_loop = isinstance(node, While)
+        return node.but(params={"number": numbers[node.outputs[0]]}) if is_loop else node
+
+    return by_node(graph, number)
+
+
 def open_loops(block: Block) -> list[While]:
-    """The open-ended loops, each before those inside it, numbered in their `params`."""
-    loops = [node for node in walk_deep(block) if isinstance(node, While)]
-    for number, loop in enumerate(loops):
-        loop.params = {"number": number}
-    return loops
+    return [node for node in walk_deep(block) if isinstance(node, While)]
 
 
 def longest_runs(graph: Graph, count: int, arguments: Sequence[Any]) -> Any:
     """Run the graph: for each of its `count` open-ended loops, the most steps that it took."""
+    most, taken = Var((count,), np.dtype(np.int32)), Var((), np.dtype(bool))
 
-    def run(block: Block, values: Values, most: Any, taken: Any) -> Any:
-        for node in block:
-            if not any(isinstance(inner, While) for inner in walk_deep([node])):
-                execute([node], values)
+    def counting(part: Graph) -> Graph:
+        """It also takes the counts so far and whether it is wanted, and gives the counts."""
+        block, so_far = [], most
+        for node in part.block:
+            if not open_loops([node]):
+                block.append(node)
                 continue
             # A loop in a branch that is not taken may well be endless.
-            wanted = jnp.all(jnp.stack([taken, *(values[guard] for guard in node.guards)]))
-            results, most = (scan if isinstance(node, Scan) else loop)(node, values, most, wanted)
-            values.update(zip(node.outputs, results, strict=True))
-        return most
+            wanted, after = emit(block, _any_if_all, taken, *node.guards), most.twin()
+            if isinstance(node, Scan):
+                step = counting(node.step)
+                carries = [*node.carries, Carry(so_far, most, step.outputs[-1], after)]
+                shared = [*node.shared, (wanted, taken)]
+                block.append(node.but(shared=shared, carries=carries, body=step.block))
+            elif isinstance(node, While):
+                parts = counting(node.test), counting(node.body)
+                apply = functools.partial(
+                    _counted, node.params["number"], len(node.outputs), *parts
+                )
+                inputs = [*node.inputs, so_far, wanted]
+                block.append(Node("counted", {}, inputs, [*node.outputs, after], apply))
+            so_far = after
+        return Graph([*part.inputs, most, taken], block, [*part.outputs, so_far])
 
-    def call(part: Graph, arguments: Sequence[Any], most: Any, taken: Any) -> tuple[list, Any]:
-        values = Values(zip(part.inputs, arguments, strict=True))
-        most = run(part.block, values, most, taken)
-        return [values[var] for var in part.outputs], most
+    return counting(graph)(*arguments, jnp.zeros(count, jnp.int32), jnp.asarray(True))[-1]
 
-    def scan(node: Any, values: Values, most: Any, taken: Any) -> tuple[list, Any]:
-        inputs = [inner for _, inner in node.shared + node.sliced]
-        inputs += [carry.entering for carry in node.carries]
-        outputs = [carry.leaving for carry in node.carries] + [inner for _, inner in node.stacked]
-        shared, carried = [values[outer] for outer, _ in node.shared], len(node.carries)
 
-        def step(state: tuple, rows: list) -> tuple:
-            body = Graph(inputs, node.body, outputs)
-            results, most = call(body, [*shared, *rows, *state[0]], state[1], taken)
-            return (results[:carried], most), results[carried:]
+def _counted(number: int, carried: int, test: Graph, body: Graph, *values: Any) -> list:
+    """Runs loop `number`. Its last two operands, and its last result, are as in `counting`."""
+    *operands, most, taken = values
+    shared = operands[:-carried]
 
-        start = [values[carry.first] for carry in node.carries], most
-        rows = [values[outer] for outer, _ in node.sliced]
-        (last, most), stacks = jax.lax.scan(step, start, rows, node.length, node.reverse)
-        return [*last, *stacks], most
+    def tested(steps: Any, *results: Any) -> tuple:
+        *state, most = results
+        going, most = test(*shared, *state, most.at[number].max(steps), taken)
+        # Once any loop has proved endless, all the others give up too.
+        return going & taken & (most.max() < MOST_STEPS), steps, [*state, most]
 
-    def loop(node: Any, values: Values, most: Any, taken: Any) -> tuple[list, Any]:
-        operands = [values[var] for var in node.inputs]
-        shared, start = operands[: -len(node.outputs)], operands[-len(node.outputs) :]
-
-        def tested(steps: Any, state: list, most: Any) -> tuple:
-            most = most.at[node.params["number"]].max(steps)
-            (going,), most = call(node.test, [*shared, *state], most, taken)
-            # Once any loop has proved endless, all the others give up too.
-            return going & taken & (most.max() < MOST_STEPS), steps, state, most
-
-        def step(now: tuple) -> tuple:
-            return tested(now[1] + 1, *call(node.body, [*shared, *now[2]], now[3], taken))
-
-        first = tested(jnp.zeros((), jnp.int32), start, most)
-        return jax.lax.while_loop(lambda now: now[0], step, first)[2:]
-
-    return call(graph, arguments, jnp.zeros(count, jnp.int32), jnp.asarray(True))[1]
+    first = tested(jnp.zeros((), jnp.int32), *operands[-carried:], most)
+    return jax.lax.while_loop(
+        lambda now: now[0], lambda now: tested(now[1] + 1, *body(*shared, *now[2], taken)), first
+    )[2]
 
 
 def cap_loops(block: Block, caps: Sequence[int], cut_short: list[Var]) -> Block:
@@ -102,11 +103,10 @@ def cap_loops(block: Block, caps: Sequence[int], cut_short: list[Var]) -> Block:
         if isinstance(node, While):
             start = len(result)
             flags = _as_scan(node, caps, result)
-            for made in result[start:]:
-                made.guards += node.guards
+            result[start:] = [new.but(guards=new.guards + node.guards) for new in result[start:]]
         elif isinstance(node, Scan):
             inner: list[Var] = []
-            node.body = cap_loops(node.body, caps, inner)
+            node = node.but(body=cap_loops(node.body, caps, inner))
             flags = [node.stack(flag) for flag in inner]
             result.append(node)
         else:
@@ -136,8 +136,7 @@ def _as_scan(loop: While, caps: Sequence[int], block: Block) -> list[Var]:
     going, body, inner = starts.twin(), [], []
     stepped = loop.body.inline(inside, body)
     (again,) = loop.test.inline([*shared, *stepped], body)
-    guard(body, going)
-    body = cap_loops(body, caps, inner)
+    body = cap_loops(guarded(body, going), caps, inner)
     goes_on = Var((), np.dtype(bool))
     body.append(Node("and", {}, [going, again], [goes_on], lambda a, b: [a & b], loop.source))
 
@@ -149,10 +148,8 @@ def _as_scan(loop: While, caps: Sequence[int], block: Block) -> list[Var]:
         body.append(Node(FREEZE, {}, [going, new, old], [kept], _freeze, assumed_smooth=True))
         carries.append(Carry(first, old, kept, last))
     pairs = list(zip(loop.inputs, shared, strict=False))
-    scan = Scan(
-        caps[loop.params["number"]], False, pairs, carries, [], [], body, loop.assumed_smooth
-    )
-    scan.op = "capped"
+    cap = caps[loop.params["number"]]
+    scan = Scan(cap, False, pairs, carries, [], [], body, loop.assumed_smooth, op="capped")
     block.append(scan)
     return [*flags, carries[0].last, *map(scan.stack, inner)]
 

@@ -66,7 +66,7 @@ def reuse_shows(
         graph,
         [
             var
-            for var in graph.outputs + states
+            for var in (*graph.outputs, *states)
             if not is_key(var) and var.dtype != np.uint32 and var not in watched
         ],
     )

@@ -16,7 +16,7 @@ import scipy  # Its submodules are slow to import, and load on first use.
 from jaxtyping import Array, UInt32
 
 from .._errors import ModelError
-from .._graph import Block, Node, Var, primitives, trace
+from .._graph import Block, Node, Var, primitives, put, trace
 from .._inputs import DRAW, UNIFORM_DRAW, exp_excess, log_gamma_variate, standard_uniform
 from .._samplers import scramble
 from .counts import RANDOM_COUNT, CountLaw
@@ -41,19 +41,23 @@ def replace_draw(
     if "_gumbel" in samplers and _takes_two_words(site, block):
         _fine_gumbel(node, z, block)
     elif "_normal_real" in samplers and "_uniform" not in samplers:
-        _cast(_steps_of("_normal_real", node, block)[-1], z)  # Newer JAX's finer modes.
+        _cast(block, _steps_of("_normal_real", node, block)[-1], z)  # Newer JAX's finer modes.
     elif family(site) == "uniform":
         _uniform(node, z, block, known)
     elif family(site) == "bits":
         dtype = node.outputs[0].dtype
-        _become(node, primitives.BITS, operands[::-1], lambda salt, z: [bits_of(z, salt, dtype)])
+        put(
+            block,
+            node,
+            _as(node, primitives.BITS, [operands[1], z], functools.partial(_bits, dtype)),
+        )
     elif node.op == RANDOM_COUNT:
-        node.outputs = [node.outputs[0], z.twin(), z.twin()]
         law, fixed = node.params["law"], [_one_number(known(var)) for var in node.inputs[1:]]
         apply = functools.partial(_count, law, _steps(law, fixed))
-        _become(node, primitives.COUNT, [*node.inputs[1:], z], apply)
+        count = _as(node, primitives.COUNT, [*node.inputs[1:], z], apply)
+        put(block, node, count.but(outputs=[node.outputs[0], z.twin(), z.twin()]))
     else:
-        _gamma(node, z, _one_number(known(node.inputs[1])))
+        put(block, node, _gamma(node, z, _one_number(known(node.inputs[1]))))
 
 
 def _refuse_coarse_rejection(node: Node) -> None:
@@ -72,20 +76,17 @@ def _one_number(parameter: np.ndarray | None) -> float | None:
     return float(values[0]) if len(values) == 1 else None
 
 
-def _become(node: Node, op: str, inputs: Sequence[Var], apply: Callable[..., list]) -> None:
-    node.op, node.params, node.inputs, node.apply = op, {}, list(inputs), apply
-    node.assumed_smooth = True
+def _as(node: Node, op: str, inputs: Sequence[Var], apply: Callable[..., list]) -> Node:
+    """One of our own operations, with the results and the place of this one."""
+    return node.but(op=op, params={}, inputs=inputs, apply=apply, assumed_smooth=True)
 
 
 def _insert(block: Block, before: Node, fn: Callable[..., Any], *inputs: Var) -> Var:
     """Put the operations of `fn` ahead of a sampler's own, as a part of that sampler."""
     nodes: Block = []
     (result,) = trace(fn, *inputs).inline(inputs, nodes)
-    for node in nodes:
-        assert isinstance(node, Node)
-        node.source, node.assumed_smooth = before.source, before.assumed_smooth
-        node.guards = before.guards
-    block[block.index(before) : block.index(before)] = nodes
+    marks = {name: getattr(before, name) for name in ("source", "assumed_smooth", "guards")}
+    put(block, before, *(node.but(**marks) for node in nodes), before)
     return result
 
 
@@ -105,16 +106,16 @@ def _steps_of(sampler: str, bits: Node, block: Block) -> list[Node]:
 def _unit(bits: Node, z: Var, before: Node, block: Block) -> Var:
     """Put a standard uniform ahead of an operation."""
     draw = Node(UNIFORM_DRAW, {}, [z], [z.twin()], lambda z: [standard_uniform(z)], bits.source)
-    draw.assumed_smooth = True
-    block.insert(block.index(before), draw)
+    put(block, before, draw.but(assumed_smooth=True), before)
     return draw.outputs[0]
 
 
-def _cast(node: Node, value: Var) -> None:
-    """Make the operation hand on `value`, in its own type."""
+def _cast(block: Block, node: Node, value: Var) -> Node:
+    """Put in the operation's place one that hands on `value`, in the same type."""
     dtype = node.outputs[0].dtype
-    _become(node, "convert_element_type", [value], lambda x: [jnp.asarray(x).astype(dtype)])
-    node.params, node.assumed_smooth = {"new_dtype": dtype}, False
+    cast = _as(node, "convert_element_type", [value], lambda x: [jnp.asarray(x).astype(dtype)])
+    put(block, node, cast := cast.but(params={"new_dtype": dtype}, assumed_smooth=False))
+    return cast
 
 
 def _uniform(bits: Node, z: Var, block: Block, known: Callable[[Var], Any]) -> None:
@@ -129,9 +130,9 @@ def _uniform(bits: Node, z: Var, block: Block, known: Callable[[Var], Any]) -> N
 
     samplers = bits.source.samplers
     if "_bernoulli" in samplers:
-        _without_further_digits(_steps_of("_bernoulli", bits, block))
+        _without_further_digits(block, _steps_of("_bernoulli", bits, block))
     if "_orthogonal" in samplers:
-        _with_steady_signs(_steps_of("_orthogonal", bits, block))
+        _with_steady_signs(block, _steps_of("_orthogonal", bits, block))
 
     # JAX turns the bits into a float, shifts or scales that into [0, 1), and maps it to the range
     # asked for. It then takes a maximum with the lower end, which matters only to rounding, or if
@@ -144,14 +145,15 @@ def _uniform(bits: Node, z: Var, block: Block, known: Callable[[Var], Any]) -> N
         node = next_step(node)
         scaled = node if node.op == "mul" else scaled
     if scaled is not unit and ((width := known(scaled.inputs[1])) is None or (width < 0).any()):
-        scaled.inputs[1] = _insert(block, scaled, _not_negative, scaled.inputs[1])
-    _cast(unit, _unit(bits, z, unit, block))
-    _cast(node, node.inputs[1])
+        inputs = [scaled.inputs[0], _insert(block, scaled, _not_negative, scaled.inputs[1])]
+        put(block, scaled, scaled.but(inputs=inputs))
+    _cast(block, unit, _unit(bits, z, unit, block))
+    node = _cast(block, node, node.inputs[1])
 
     # A normal is then sqrt(2) erf_inv of that, which is the score itself.
     normal = "_normal_real" in samplers and (node := next_step(node)).op == "erf_inv"
     if normal and (node := next_step(node)).op == "mul" and node.outputs[0].shape == z.shape:
-        _cast(node, z)
+        _cast(block, node, z)
 
 
 def _not_negative(x: Array) -> Array:
@@ -162,12 +164,12 @@ def _not_negative(x: Array) -> Array:
 # lacks near zero. A uniform made from a score has those digits, so the second is left out.
 
 
-def _without_further_digits(steps: list[Node]) -> None:
+def _without_further_digits(block: Block, steps: list[Node]) -> None:
     """In `bernoulli`'s `u2 * 2 ** -nmant < p - u1`."""
     for node in steps:
         if node.op == "mul" and "_uniform" not in node.source.samplers:
-            result = node.outputs[0]
-            _become(node, "zeros", [], lambda like=result: [jnp.zeros(like.shape, like.dtype)])
+            zeros = functools.partial(jnp.zeros, node.outputs[0].shape, node.outputs[0].dtype)
+            put(block, node, _as(node, "zeros", [], lambda zeros=zeros: [zeros()]))
 
 
 def _takes_two_words(site: Site, block: Block) -> bool:
@@ -179,10 +181,10 @@ def _fine_gumbel(bits: Node, z: Var, block: Block) -> None:
     last, axis = _steps_of("_gumbel", bits, block)[-1], len(bits.inputs[0].shape)
     first = _insert(block, last, lambda z: jax.lax.index_in_dim(z, 0, axis, keepdims=False), z)
     u = _unit(bits, first, last, block)
-    _cast(last, _insert(block, last, lambda u: -jnp.log(-jnp.log1p(-u)), u))
+    _cast(block, last, _insert(block, last, lambda u: -jnp.log(-jnp.log1p(-u)), u))
 
 
-def _with_steady_signs(steps: list[Node]) -> None:
+def _with_steady_signs(block: Block, steps: list[Node]) -> None:
     """Have `orthogonal` start from a QR decomposition that is continuous.
 
     LAPACK's columns change sign where no operation shows it, and the sampler then undoes that with
@@ -200,10 +202,11 @@ def _with_steady_signs(steps: list[Node]) -> None:
 
     for node in steps:
         if node.op == "qr" and jnp.issubdtype(node.inputs[0].dtype, jnp.floating):
-            node.apply, node.assumed_smooth = functools.partial(steady, node.apply), True
+            apply = functools.partial(steady, node.apply)
+            put(block, node, node.but(apply=apply, assumed_smooth=True))
 
 
-def _gamma(node: Node, z: Var, fixed: float | None) -> None:
+def _gamma(node: Node, z: Var, fixed: float | None) -> Node:
     dtype, in_logs = node.outputs[0].dtype, node.params["log_space"]
     series = fixed and _fitted_gamma(fixed, z.dtype)
 
@@ -215,7 +218,7 @@ def _gamma(node: Node, z: Var, fixed: float | None) -> None:
             log = jnp.where(a == 0, -jnp.inf, log)
         return [(log if in_logs else jnp.exp(log)).astype(dtype)]
 
-    _become(node, DRAW, [node.inputs[1], z], lambda a, z: apply(jnp.asarray(a), z))
+    return _as(node, DRAW, [node.inputs[1], z], lambda a, z: apply(jnp.asarray(a), z))
 
 
 @functools.lru_cache(maxsize=64)
@@ -286,6 +289,10 @@ def _count(law: CountLaw, steps: tuple[float, ...] | None, *operands: Array) -> 
 def salt_of(places: np.ndarray) -> np.ndarray:
     """A word for each input, which spreads its bits over other values than the other inputs'."""
     return (places.astype(np.uint64) * np.uint64(0x9E3779B9)).astype(np.uint32)
+
+
+def _bits(dtype: Any, salt: Array, z: Array) -> list:
+    return [bits_of(z, salt, dtype)]
 
 
 def bits_of(z: Array, salt: Array | int, dtype: Any) -> UInt32[Array, "..."]:

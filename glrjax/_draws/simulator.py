@@ -14,16 +14,20 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._errors import Fault, Faults, ModelError
 from .._graph import (
-    Block,
     Constants,
     Flow,
     Graph,
+    Node,
     Var,
     While,
+    by_block,
+    by_node,
     emit,
+    emitted,
     is_key,
     is_splicing,
     pruned,
+    replacing,
     run_now,
     splice,
     take_rows,
@@ -32,7 +36,7 @@ from .._graph import (
 )
 from . import keys, reuse, slots
 from .counts import RANDOM_COUNT, name_counts
-from .loops import cap_loops, longest_runs, open_loops
+from .loops import cap_loops, longest_runs, numbered, open_loops
 from .samplers import bits_of, replace_draw, salt_of
 
 _MOST_NUMBERS = 20_000_000  # Read in one run, counting a number each time that it is read.
@@ -59,11 +63,9 @@ class Simulator:
         self.random = random
         closed, self.shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
         self.closed_over = [const for const in closed.consts if isinstance(const, Tracer)]
-        graph, self.roots = to_graph(closed), list(roots)
-        graph.inputs += _release(graph, self.closed_over)
-        name_counts(graph.block)
-        keys.part_streams(graph.block)
-        self.graph = _pruned_deep(graph)
+        graph, self.roots = _taking(to_graph(closed), self.closed_over), list(roots)
+        graph = by_node(by_block(graph, name_counts), keys.part_streams)
+        self.graph = numbered(by_node(pruned(graph, guards=True), _pruned_inside))
         self.loops = open_loops(self.graph.block)
 
     @property
@@ -108,27 +110,21 @@ class Simulator:
 
     def _capped(self, caps: Sequence[int]) -> tuple[Graph, list[Var]]:
         graph, cut_short = self.graph.copy(), []
-        graph.block = cap_loops(graph.block, caps, cut_short)
-        return graph, cut_short
+        return graph.but(block=cap_loops(graph.block, caps, cut_short)), cut_short
 
 
-def _release(graph: Graph, tracers: Sequence[Any]) -> list[Var]:
-    """The variables that hold these constants, which from now on hold nothing."""
-    used = [var for node in graph.block for var in node.inputs] + graph.outputs
+def _taking(graph: Graph, tracers: Sequence[Any]) -> Graph:
+    """With these of its constants as its last inputs."""
+    used = [*(var for node in graph.block for var in node.inputs), *graph.outputs]
     found = [next((var for var in used if var.constant is t), None) for t in tracers]
     variables = [var or Var(t.shape, t.dtype) for var, t in zip(found, tracers, strict=True)]
-    for var in variables:
-        var.constant = None
-    return variables
+    return graph.but(inputs=[*graph.inputs, *variables]).copy() if tracers else graph
 
 
-def _pruned_deep(graph: Graph) -> Graph:
-    graph = pruned(graph, guards=True)
-    for node in walk_deep(graph.block):
-        if isinstance(node, While):
-            node.test, node.body = (pruned(part, guards=True) for part in (node.test, node.body))
-            node.apply = While.of(node.test, node.body, node.inputs, node.outputs).apply
-    return graph
+def _pruned_inside(node: Node) -> Node:
+    if not isinstance(node, While):
+        return node
+    return node.with_parts(pruned(node.test, guards=True), pruned(node.body, guards=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -177,19 +173,16 @@ class Lifted:
         graph, cut_short = self.simulator._capped(self.caps)
         roots = [graph.inputs[position] for position in self.simulator.roots]
         if roots:  # Beside the run's key, a fixed one only makes data, and is no mistake.
-            for node in self.simulator._fixed(graph):
-                node.assumed_smooth = True
+            fixed = self.simulator._fixed(graph)
+            graph = replacing(graph, {node: node.but(assumed_smooth=True) for node in fixed})
         sites = keys.find_sites(graph.block, roots)
         z = self._drawing_from_scores(graph, sites)
 
-        head: Block = []
         for root, places in zip(
             roots, self.places[len(sites) :] or [None] * len(roots), strict=True
         ):
-            words = functools.partial(_root_key, root, places)
-            emit(head, words, z)
-            head[-1].outputs[0] = root
-        graph.block[:0] = head
+            head, key = emitted(functools.partial(_root_key, root, places), z)
+            graph.block[:0] = [*head, Node.copy(key, root, assumed_smooth=True)]
         flag = emit(graph.block, lambda *flags: jnp.any(jnp.asarray(flags, bool)), *cut_short)
         outputs = [
             emit(graph.block, _spoiled, var, flag) if self.caps else var for var in graph.outputs
@@ -233,7 +226,7 @@ class Lifted:
     def _reuses_keys(self, arguments: Sequence[Any]) -> Array:
         graph, sites = _sites(self.simulator, self.caps)
         watched, places = reuse.watch(graph, sites), self.places[: len(sites)]
-        graph.inputs.append(self._drawing_from_scores(graph, sites))
+        graph = graph.but(inputs=[*graph.inputs, self._drawing_from_scores(graph, sites)])
         if sum(var.size for var in watched) <= 2:
             return jnp.asarray(False)
 
@@ -320,8 +313,7 @@ def _numbers(
     numbers = [slots.numbers_of(*pair) for pair in zip(sites, words, strict=True)]
 
     # If a key also goes somewhere else than into draws, such as a callback, it must really exist.
-    for site in sites:
-        site.node.inputs = site.node.inputs[1:]
+    graph = replacing(graph, {node: node.but(inputs=node.inputs[1:]) for node, _ in sites})
     if not Flow(graph.block).before(graph.outputs).isdisjoint(roots):
         numbers += [slots.numbers_of_key(number) for number in range(len(roots))]
     return numbers, renewal

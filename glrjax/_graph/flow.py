@@ -1,6 +1,5 @@
 """Which variables of a graph depend on which, and the part of it that some results need."""
 
-import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
@@ -82,8 +81,7 @@ def keep(block: Block, live: set[Var]) -> Block:
         if live.isdisjoint(node.outputs):
             continue
         if isinstance(node, Scan):
-            node = dataclasses.replace(
-                node,
+            node = node.but(
                 shared=[pair for pair in node.shared if pair[1] in live],
                 carries=[c for c in node.carries if c.entering in live or c.last in live],
                 sliced=[pair for pair in node.sliced if pair[1] in live],

@@ -1,21 +1,23 @@
-"""A jaxpr with its calls inlined: small enough to rewrite, and the same on every JAX version."""
+"""A jaxpr with its calls inlined: small enough to rewrite, and the same on every JAX version.
+
+Variables and operations never change. A pass returns a new graph (`rewriting.py`), or adds to the
+blocks of a copy that it alone holds. So a graph that has been handed on stays as it is.
+"""
 
 import contextlib
 import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
 from .._inputs import SMOOTH_SCOPE
 
-_LONG_STEP = 48  # Operations.
 
-
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Var:
     """An array of the program. Two variables are the same only if they are one object."""
 
@@ -61,7 +63,7 @@ class Source(NamedTuple):
     interpolates: bool = False
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Node:
     """One operation, which `apply` computes from the values of its inputs.
 
@@ -74,16 +76,46 @@ class Node:
 
     op: str
     params: dict[str, Any]
-    inputs: list[Var]
-    outputs: list[Var]
+    inputs: Sequence[Var]
+    outputs: Sequence[Var]
     apply: Callable[..., Sequence[Any]]
     source: Source = Source()
     assumed_smooth: bool = False
     guards: tuple[Var, ...] = ()
 
+    @staticmethod
+    def copy(source: Var, target: Var, *, assumed_smooth: bool = False) -> "Node":
+        return Node("copy", {}, [source], [target], lambda x: [x], assumed_smooth=assumed_smooth)
 
-@dataclasses.dataclass(eq=False)
-class Carry:
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class While(Node):
+    """An open-ended loop. Its test and body both take its inputs, the loop variables last."""
+
+    test: "Graph" = dataclasses.field(kw_only=True)
+    body: "Graph" = dataclasses.field(kw_only=True)
+
+    @staticmethod
+    def of(
+        test: "Graph", body: "Graph", inputs: Sequence[Var], outputs: Sequence[Var], **rest: Any
+    ) -> "While":
+        def apply(*values: Any) -> list[Any]:
+            shared, start = values[: -len(outputs)], list(values[-len(outputs) :])
+            return jax.lax.while_loop(
+                lambda state: test(*shared, *state)[0], lambda state: body(*shared, *state), start
+            )
+
+        return While("while", {}, inputs, outputs, apply, test=test, body=body, **rest)
+
+    def with_parts(self, test: "Graph", body: "Graph") -> "While":
+        apply = While.of(test, body, self.inputs, self.outputs).apply
+        return self.but(test=test, body=body, apply=apply)
+
+
+class Carry(NamedTuple):
     """A loop variable: before the loop, entering a step, leaving it, and after the loop."""
 
     first: Var
@@ -92,7 +124,7 @@ class Carry:
     last: Var
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Scan:
     """A loop of fixed length.
 
@@ -122,6 +154,18 @@ class Scan:
     def outputs(self) -> list[Var]:
         return [c.last for c in self.carries] + [outer for outer, _ in self.stacked]
 
+    @property
+    def step(self) -> "Graph":
+        """The body, from what stands for `inputs` in it to what stands for `outputs`."""
+        inputs = [inner for _, inner in self.shared + self.sliced]
+        outputs = [c.leaving for c in self.carries] + [inner for _, inner in self.stacked]
+        return Graph(inputs + [c.entering for c in self.carries], self.body, outputs)
+
+    def but(self, **changes: Any) -> "Scan":
+        """It shares none of its lists with this loop."""
+        own = {name: list(x) for name, x in vars(self).items() if isinstance(x, list)}
+        return dataclasses.replace(self, **own | changes)
+
     def stack(self, inner: Var) -> Var:
         """Collect a variable of the body over all steps."""
         outer = Var((self.length, *inner.shape), inner.dtype)
@@ -133,67 +177,14 @@ class Scan:
         self.sliced.append((outer, inner := Var(outer.shape[1:], outer.dtype)))
         return inner
 
-    def step(
-        self, values: "Values", carried: Sequence[Any], rows: Sequence[Any]
-    ) -> tuple[list, list]:
-        local = Values({inner: values[outer] for outer, inner in self.shared})
-        local.update(zip((c.entering for c in self.carries), carried, strict=True))
-        local.update(zip((inner for _, inner in self.sliced), rows, strict=True))
-        execute(self.body, local)
-        return [local[c.leaving] for c in self.carries], [local[v] for _, v in self.stacked]
-
-    def run(self, values: "Values") -> list[Any]:
-        def step(carried: list, rows: list) -> tuple[list, list]:
-            return self.step(values, carried, rows)
-
-        last, stacks = jax.lax.scan(
-            jax.checkpoint(step, prevent_cse=False) if self.recomputes else step,
-            [values[c.first] for c in self.carries],
-            [values[outer] for outer, _ in self.sliced],
-            length=self.length,
-            reverse=self.reverse,
-        )
-        return [*last, *stacks]
-
-
-@dataclasses.dataclass(eq=False)
-class While(Node):
-    """An open-ended loop. Its test and body both take its inputs, the loop variables last."""
-
-    test: "Graph" = dataclasses.field(kw_only=True)
-    body: "Graph" = dataclasses.field(kw_only=True)
-
-    @staticmethod
-    def of(test: "Graph", body: "Graph", inputs: list[Var], outputs: list[Var]) -> "While":
-        def apply(*values: Any) -> list[Any]:
-            shared, start = values[: -len(outputs)], list(values[-len(outputs) :])
-            return jax.lax.while_loop(
-                lambda state: test(*shared, *state)[0], lambda state: body(*shared, *state), start
-            )
-
-        return While("while", {}, inputs, outputs, apply, test=test, body=body)
+    def share(self, outer: Var) -> Var:
+        """Hand the body a variable whole."""
+        self.shared.append((outer, inner := outer.twin()))
+        return inner
 
 
 Block = list[Node | Scan]
 Loops = tuple[Scan, ...]
-
-
-class Values(dict[Var, Any]):
-    def __missing__(self, var: Var) -> Any:
-        if var.constant is None:
-            raise KeyError(var)
-        return var.constant
-
-
-def execute(block: Block, values: Values) -> None:
-    for node in block:
-        # The scope keeps an operation marked if this execution is itself traced into a graph.
-        with jax.named_scope(SMOOTH_SCOPE) if node.assumed_smooth else contextlib.nullcontext():
-            if isinstance(node, Scan):
-                results = node.run(values)
-            else:
-                results = node.apply(*(values[var] for var in node.inputs))
-        values.update(zip(node.outputs, results, strict=True))
 
 
 def walk(block: Block, loops: Loops = ()) -> Iterator[tuple[Node, Loops]]:
@@ -221,25 +212,78 @@ def scans(block: Block) -> Iterator[Scan]:
             yield from scans(node.body)
 
 
-def recompute_steps(block: Block) -> None:
-    """For a reverse pass through long steps. To store all their parts is slower, and far larger."""
-    for loop in scans(block):
-        loop.recomputes = len(loop.body) >= _LONG_STEP
+class Values(dict[Var, Any]):
+    def __missing__(self, var: Var) -> Any:
+        if var.constant is None:
+            raise KeyError(var)
+        return var.constant
 
 
-@dataclasses.dataclass(eq=False, repr=False)  # JAX prints each function that it is given to trace.
+class Evaluator:
+    """Computes a block's variables. A subclass gives the operations another meaning."""
+
+    marks = True  # Whether smooth operations stay marked, if this run is traced and read again.
+
+    def block(self, block: Block, values: Values) -> None:
+        for node in block:
+            marked = self.marks and node.assumed_smooth
+            with jax.named_scope(SMOOTH_SCOPE) if marked else contextlib.nullcontext():
+                if isinstance(node, Scan):
+                    results = self.loop(node, values)
+                else:
+                    results = self.operation(node, values)
+            values.update(zip(node.outputs, results, strict=True))
+
+    def operation(self, node: Node, values: Values) -> Sequence[Any]:
+        return node.apply(*(values[var] for var in node.inputs))
+
+    def handed(self, var: Var, to: Var, values: Values) -> Any:
+        """The value that a loop hands from one variable `to` another."""
+        return values[var]
+
+    def step(self, loop: Scan, values: Values) -> None:
+        self.block(loop.body, values)
+
+    def loop(self, loop: Scan, values: Values) -> Sequence[Any]:
+        shared = [values[outer] for outer, _ in loop.shared]
+
+        def step(carried: list, rows: list) -> tuple[list, list]:
+            local = Values(zip(loop.step.inputs, [*shared, *rows, *carried], strict=True))
+            self.step(loop, local)
+            leaving = [self.handed(c.leaving, c.entering, local) for c in loop.carries]
+            return leaving, [self.handed(inner, outer, local) for outer, inner in loop.stacked]
+
+        last, stacks = jax.lax.scan(
+            jax.checkpoint(step, prevent_cse=False) if loop.recomputes else step,
+            [self.handed(c.first, c.entering, values) for c in loop.carries],
+            [values[outer] for outer, _ in loop.sliced],
+            length=loop.length,
+            reverse=loop.reverse,
+        )
+        return [*last, *stacks]
+
+
+# JAX prints each function that it is given to trace, so this one has no `repr` of its own.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Graph:
-    inputs: list[Var]
+    inputs: Sequence[Var]
     block: Block
-    outputs: list[Var]
+    outputs: Sequence[Var]
 
     def __call__(self, *arguments: Any) -> list[Any]:
         values = Values(zip(self.inputs, arguments, strict=True))
-        execute(self.block, values)
+        Evaluator().block(self.block, values)
         return [values[var] for var in self.outputs]
 
+    def but(self, **changes: Any) -> "Graph":
+        return dataclasses.replace(self, **changes)
+
+    def renamed(self, rename: Callable[[Var], Var]) -> "Graph":
+        block = [_renamed(node, rename) for node in self.block]
+        return Graph([*map(rename, self.inputs)], block, [*map(rename, self.outputs)])
+
     def copy(self) -> "Graph":
-        """The same function in new variables, free to be edited."""
+        """The same function in new variables, free to be added to."""
         inputs, block = [var.twin() for var in self.inputs], []
         return Graph(inputs, block, self.inline(inputs, block))
 
@@ -252,20 +296,21 @@ class Graph:
                 names[var] = Var(var.shape, var.dtype, var.constant)
             return names[var]
 
-        block += [_renamed(node, rename) for node in self.block]
-        return [rename(var) for var in self.outputs]
+        copy = self.renamed(rename)
+        block += copy.block
+        return list(copy.outputs)
 
 
 def _renamed(node: Node | Scan, rename: Callable[[Var], Var]) -> Node | Scan:
     guards = tuple(map(rename, node.guards))
     if isinstance(node, Node):
         inputs, outputs = ([*map(rename, side)] for side in (node.inputs, node.outputs))
-        return dataclasses.replace(node, inputs=inputs, outputs=outputs, guards=guards)
+        return node.but(inputs=inputs, outputs=outputs, guards=guards)
     shared, sliced, stacked = (
         [(rename(outer), rename(inner)) for outer, inner in pairs]
         for pairs in (node.shared, node.sliced, node.stacked)
     )
-    carries = [Carry(*map(rename, vars(carry).values())) for carry in node.carries]
+    carries = [Carry(*map(rename, carry)) for carry in node.carries]
     body = [_renamed(inner, rename) for inner in node.body]
     parts = {"shared": shared, "carries": carries, "sliced": sliced, "stacked": stacked}
-    return dataclasses.replace(node, **parts, body=body, guards=guards)
+    return node.but(**parts, body=body, guards=guards)

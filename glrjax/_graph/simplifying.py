@@ -5,7 +5,7 @@ derivative multiplies that work. Tracing is most of the Python time of a first c
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,9 +14,10 @@ from jaxtyping import PyTree
 
 from .._inputs import DRAW, smooth
 from .flow import pruned
-from .graph import Block, Graph, Node, Scan, Var, scans, walk
+from .graph import Block, Graph, Node, Scan, Var
 from .reading.context import INLINED, VERBATIM
 from .reading.tracing import to_graph
+from .rewriting import marked
 
 
 def simplified(
@@ -29,8 +30,7 @@ def simplified(
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*example)
     context = dataclasses.replace(VERBATIM if keep_rules else INLINED, keep_counts=True)
     graph = without_repeats(pruned(to_graph(closed, context)))
-    for node in [*scans(graph.block), *(node for node, _ in walk(graph.block))]:
-        node.assumed_smooth = False  # Naming a scope is slow, and the one below serves all.
+    graph = marked(graph, False)  # Naming a scope is slow, and the one below serves all.
 
     @smooth
     def run(*arguments: PyTree) -> PyTree:
@@ -41,7 +41,7 @@ def simplified(
 
 
 def without_repeats(graph: Graph) -> Graph:
-    """The graph, whose operations are reused, with each repeated one made once."""
+    """The graph with each repeated operation made once."""
     names: dict[Var, Var] = {}
     block = _merged(graph.block, names)
     return Graph(graph.inputs, block, [names.get(var, var) for var in graph.outputs])
@@ -49,7 +49,7 @@ def without_repeats(graph: Graph) -> Graph:
 
 def _merged(block: Block, names: dict[Var, Var]) -> Block:
     """`names` gets the successor of each variable that is dropped."""
-    seen: dict[Any, list[Var]] = {}
+    seen: dict[Any, Sequence[Var]] = {}
     numbers: dict[Any, Var] = {}
 
     def read(var: Var) -> Var:
@@ -59,18 +59,17 @@ def _merged(block: Block, names: dict[Var, Var]) -> Block:
 
     kept: Block = []
     for node in block:
-        node.guards = tuple(map(read, node.guards))
+        guards = tuple(map(read, node.guards))
         if isinstance(node, Scan):
-            node.shared, node.sliced = (
-                [(read(a), b) for a, b in pairs] for pairs in (node.shared, node.sliced)
-            )
-            node.body = _merged(node.body, names)
-            node.stacked = [(outer, read(inner)) for outer, inner in node.stacked]
-            for carry in node.carries:
-                carry.first, carry.leaving = read(carry.first), read(carry.leaving)
-            kept.append(node)
+            shared, sliced = ([(read(a), b) for a, b in x] for x in (node.shared, node.sliced))
+            loop = node.but(shared=shared, sliced=sliced, body=_merged(node.body, names))
+            stacked = [(outer, read(inner)) for outer, inner in node.stacked]
+            carries = [
+                c._replace(first=read(c.first), leaving=read(c.leaving)) for c in node.carries
+            ]
+            kept.append(loop.but(stacked=stacked, carries=carries, guards=guards))
             continue
-        node.inputs = [read(var) for var in node.inputs]
+        node = node.but(inputs=[read(var) for var in node.inputs], guards=guards)
         if _changes_nothing(node):
             names[node.outputs[0]] = node.inputs[0]
         elif (key := _key(node)) in seen:

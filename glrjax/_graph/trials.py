@@ -7,20 +7,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .graph import Graph, Var, While, walk_deep
+from .graph import Graph, Node, Var, While, walk_deep
 from .reading.sources import in_jax
+from .rewriting import by_node
 
 
-def tame(graph: Graph, most_steps: int) -> bool:
-    """Have an endless loop or a call to the host give NaN. Returns whether there could be one."""
-    nodes = [n for n in walk_deep(graph.block) if isinstance(n, While) or "callback" in n.op]
-    nodes += [n for n in walk_deep(graph.block) if not n.outputs]  # Such as a print.
-    for node in nodes:
+def tamed(graph: Graph, most_steps: int) -> Graph | None:
+    """With NaN from an endless loop or a call to the host; None if there could be neither."""
+
+    def calls_host(node: Node) -> bool:
+        return "callback" in node.op or not node.outputs  # As a print has none.
+
+    def rule(node: Node) -> Node:
         if isinstance(node, While):
-            node.apply = functools.partial(_at_most, most_steps, node)
-        else:
-            node.apply = functools.partial(_no_reply, node.outputs)
-    return bool(nodes)
+            return node.but(apply=functools.partial(_at_most, most_steps, node))
+        silent = functools.partial(_no_reply, node.outputs)
+        return node.but(apply=silent) if calls_host(node) else node
+
+    risky = any(isinstance(node, While) or calls_host(node) for node in walk_deep(graph.block))
+    return by_node(graph, rule) if risky else None
 
 
 def needs_host(graph: Graph) -> bool:

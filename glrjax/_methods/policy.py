@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._switches import Site, Switches
+from .._switches import Switch, Switches
 from .base import Attempt, Wrt, refuse_order
 from .conditional.search import Search
 from .fields.transport import Holder
@@ -106,7 +106,7 @@ def _conditioning(model: Model, wrt: Wrt, staged: bool, tuned: bool = False) -> 
     if staged and not all(site.jumps for site in program.switches(form="spread").sites):
         return []
     # A ranking or a look-up in a table has a root for each pair or entry, however few its rows.
-    if not all(site.signed for site in program.switches(kinks="none").sites):
+    if not all(site.side is None for site in program.switches(kinks="none").sites):
         return []
     # A line through the inputs would cross the discrete draws that are better left to the score.
     (scored, carried), counted = program.discrete(scoring=True), program.discrete(scoring=False)[0]
@@ -301,8 +301,8 @@ class _Choice:
         self,
         switches: Switches,
         names: Wrt,
-        binding: Callable[[Site], bool],
-        held: Callable[[Site], bool] | None = None,
+        binding: Callable[[Switch], bool],
+        held: Callable[[Switch], bool] | None = None,
     ) -> _Field | None:
         staging = plan_stages(self.model, switches, binding, {*names}, exact=True, held=held)
         if staging is None or staging.most_rows > MOST_EXACT_ROWS:
@@ -335,7 +335,7 @@ class _Choice:
         program, names = self.model.program, self.wrt[1:] if later else self.wrt[:1]
         kinks, fields = "all" if later else "feeding", []
 
-        def binding(site: Site) -> bool:
+        def binding(site: Switch) -> bool:
             return site.jumps or later
 
         plain = program.switches(kinks=kinks)

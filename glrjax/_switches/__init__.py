@@ -2,7 +2,7 @@
 
 from .discrete.chains import INVERSES
 from .discrete.scores import ScoredParts, Scores, Steps
-from .program import Params, Point, Program, Site, Switches
+from .program import Params, Point, Program, Switches
 from .ratio.holding import Held
 from .ratio.smoothing import Twin
 from .signals.refusals import explaining_python_control_flow
@@ -10,3 +10,4 @@ from .signals.sides import Sides
 from .solving.roots import Route
 from .solving.solvable import Run, Solvable
 from .stages.stepwise import Arguments, Stepwise
+from .switch import Switch

@@ -1,13 +1,12 @@
-"""Bookkeeping for adding the switches' signals to a graph."""
+"""A copy of a graph to add operations to, such as the signals of its switches."""
 
-import dataclasses
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 
-from .._graph import Block, Flow, Graph, Loops, Node, Scan, Var, emit, walk
+from .._graph import Block, Flow, Graph, Loops, Node, Scan, Var, emit, emitted, put, scans, walk
 
 _ACCUMULATORS = {
     "max": (jnp.maximum, jnp.max),
@@ -15,21 +14,6 @@ _ACCUMULATORS = {
     "and": (jnp.logical_and, jnp.all),
     "or": (jnp.logical_or, jnp.any),
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Signal:
-    """A variable that is zero on a switch, the loops it lives in, and the operation behind it.
-
-    `side` tells the two sides apart, if the variable's sign does not.
-    """
-
-    var: Var
-    loops: Loops
-    node: Node
-    jumps: bool
-    periodic: bool = False
-    side: Var | None = None
 
 
 class Editor:
@@ -60,13 +44,27 @@ class Editor:
             )
             self.escaping.update(loop.inputs)
 
+    def block(self, loops: Loops) -> Block:
+        return loops[-1].body if loops else self.graph.block
+
     def emit(self, loops: Loops, fn: Callable[..., Any], *inputs: Var) -> Var:
-        return emit(loops[-1].body if loops else self.graph.block, fn, *inputs)
+        return emit(self.block(loops), fn, *inputs)
+
+    def replace(self, changes: Mapping[Node, Node]) -> None:
+        """Put other operations, with the same results, in place of some."""
+
+        def new(node: Any) -> Any:
+            return changes.get(node, node)
+
+        for block in [self.graph.block, *(loop.body for loop in scans(self.graph.block))]:
+            block[:] = map(new, block)
+        self.nodes = [(new(node), loops) for node, loops in self.nodes]
+        self.producer = {var: new(node) for var, node in self.producer.items()}
 
     def share(self, loops: Loops, var: Var) -> Var:
         """A variable of the whole graph, as it is seen inside these loops."""
         for loop in loops:
-            loop.shared.append((var, var := var.twin()))
+            var = loop.share(var)
         return var
 
     def lift(self, var: Var, node: Node, loops: Loops) -> Var:
@@ -89,7 +87,7 @@ def _unfold_accumulators(graph: Graph) -> None:
     """
     for loop in [node for node in graph.block if isinstance(node, Scan)]:
         updates = {node.outputs[0]: node for node in loop.body if node.op in _ACCUMULATORS}
-        for carry in loop.carries:
+        for k, carry in enumerate(loop.carries):
             update = updates.get(carry.leaving)
             if not isinstance(update, Node) or update.inputs.count(carry.entering) != 1:
                 continue
@@ -99,14 +97,9 @@ def _unfold_accumulators(graph: Graph) -> None:
             if term.shape != carry.first.shape or not (term.is_float or term.dtype == bool):
                 continue
             join, reduce = _ACCUMULATORS[update.op]
-            nodes: Block = []
-            emit(nodes, lambda a, b, f=join, g=reduce: f(a, g(b, 0)), carry.first, loop.stack(term))
-            for node, _ in walk(nodes):
-                node.source, node.assumed_smooth, node.guards = (
-                    update.source,
-                    update.assumed_smooth,
-                    loop.guards,
-                )
-            nodes[-1].outputs[0], carry.last = carry.last, Var(term.shape, term.dtype)
-            position = graph.block.index(loop) + 1
-            graph.block[position:position] = nodes
+            terms = carry.first, loop.stack(term)
+            nodes, _ = emitted(lambda a, b, f=join, g=reduce: f(a, g(b, 0)), *terms)
+            nodes[-1] = nodes[-1].but(outputs=[carry.last])
+            loop.carries[k] = carry._replace(last=term.twin())
+            marks = {"source": update.source, "assumed_smooth": update.assumed_smooth}
+            put(graph.block, loop, loop, *(new.but(**marks, guards=loop.guards) for new in nodes))

@@ -13,9 +13,11 @@ from .._errors import ModelError
 from .._graph import (
     Flow,
     Graph,
+    Node,
     Var,
     primitives,
     pruned,
+    replacing,
     to_graph,
     walk,
     without_assertions,
@@ -23,15 +25,16 @@ from .._graph import (
 )
 from .discrete.decisions import Decision, find_decisions
 from .discrete.scores import Scores
-from .editing import Editor, Signal
+from .editing import Editor
 from .ratio.holding import Held, hold
 from .ratio.smoothing import Twin, twin_of
-from .signals.counters import slice_by_counters
-from .signals.finding import Form, exact_at_ties, find_signals, flattened, idle_at_the_end
+from .signals.counters import sliced_by_counters
+from .signals.finding import Form, exact_at_ties, find_switches, flattened, idle_at_the_end
 from .signals.gates import gated
-from .signals.nans import expose_infinite_slopes, guard_derivatives, is_partial
+from .signals.nans import exposing_infinite_slopes, is_partial, roots, with_guarded_derivatives
 from .signals.refusals import refuse_unreadable
 from .signals.sides import Sides, program_times
+from .switch import Switch
 
 Params = dict[str, PyTree]
 Point = Float[Array, " inputs"]
@@ -40,26 +43,6 @@ Point = Float[Array, " inputs"]
 Kinks = Literal["none", "feeding", "bending", "all"]
 
 MAX_SWITCHES = 1_000_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Site:
-    """One operation's switches: `size` of them, over its elements and the steps of its loops.
-
-    Attributes:
-        moved_by: The keys of the parameters that move them.
-        in_solver: Whether they lie inside a solver, as an event or a jump in a vector field does.
-        signed: Whether the signals' signs tell the sides apart. The gaps of a sort do not.
-    """
-
-    source: str
-    op: str
-    size: int
-    jumps: bool
-    periodic: bool
-    moved_by: frozenset[str]
-    in_solver: bool
-    signed: bool
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,7 +56,7 @@ class Switches:
     """
 
     graph: Graph
-    sites: list[Site]
+    sites: list[Switch]
     point: int
     whole: Graph
     thresholds: int
@@ -89,14 +72,14 @@ class Switches:
     def size(self) -> int:
         return sum(site.size for site in self.sites)
 
-    def rows(self, test: Callable[[Site], Any]) -> Bool[np.ndarray, " rows"]:
+    def rows(self, test: Callable[[Switch], Any]) -> Bool[np.ndarray, " rows"]:
         """For each row, whether its site passes `test`."""
         passed = np.array([bool(test(site)) for site in self.sites], bool)
         return np.repeat(passed, [site.size for site in self.sites])
 
     @property
     def jump_lines(self) -> str:
-        return "; ".join(dict.fromkeys(site.source for site in self.sites if site.jumps))
+        return "; ".join(dict.fromkeys(site.line for site in self.sites if site.jumps))
 
 
 class Program:
@@ -116,18 +99,20 @@ class Program:
         self._point = len(self._names)
         self._found: dict[tuple, Any] = {}
         graph = pruned(to_graph(closed), guards=True)
-        self.asserts = without_assertions(graph.block)
-        self._readable = graph = without_repeats(pruned(graph, guards=True))
+        plain = without_assertions(graph)
+        self.asserts = plain is not None
+        graph = without_repeats(pruned(plain or graph, guards=True))
         parameters, draws = graph.inputs[: self._point], [graph.inputs[self._point]]
         refuse_unreadable(graph, parameters, draws)
 
-        slice_by_counters(graph, Flow(graph.block).after(draws))
+        graph = sliced_by_counters(graph, Flow(graph.block).after(draws))
         flow = Flow(graph.block)
         self._varying = flow.after(draws, smoothly=True)
         self._moving = self._varying | flow.after(parameters, smoothly=True)
-        _restore_derivatives(graph, self._varying)
-        self.has_roots = guard_derivatives(graph, self._moving)
-        self.graph = pruned(graph)
+        graph = _with_true_derivatives(graph, self._varying)
+        self.has_roots = bool(roots(graph, self._moving))
+        self._readable = with_guarded_derivatives(graph, self._moving)
+        self.graph = pruned(self._readable)
 
     def __call__(self, params: Params, point: Point, discrete: PyTree) -> Array:
         return jnp.asarray(self.graph(*jax.tree.leaves((params, point, discrete)))[0])
@@ -228,9 +213,9 @@ class Program:
     def _sides(self, scoring: bool, kinks: Kinks, form: Form) -> Sides:
         times = program_times((editor := self.editor()).graph.block)
         decisions, discrete = find_decisions(editor, counts_only=not scoring)
-        signals, _ = _listed(editor, kinks, form, decisions)
+        found = _listed(editor, kinks, form, decisions)
         exact_at_ties(editor)
-        return Sides(editor, signals, decisions, ~discrete, times)
+        return Sides(editor, found, decisions, ~discrete, times)
 
     def _switches(self, kinks: Kinks, form: Form, scoring: bool) -> Switches:
         editor = self.editor()
@@ -239,14 +224,14 @@ class Program:
             if scoring or form == "spread"
             else []
         )
-        signals, idle = _listed(editor, kinks, form, decisions)
+        found = _listed(editor, kinks, form, decisions)
         if form == "spread":
             moved = editor.flow.after(editor.graph.inputs[: self._point], smoothly=True)
-            signals = [gated(editor, signal, moved) for signal in signals]
+            found = [gated(editor, switch, moved) for switch in found]
         if form != "folded":  # A search for roots takes derivatives exactly on a switch.
             exact_at_ties(editor)
-            signals = [flattened(editor, signal) for signal in signals]
-        lifted = [editor.lift(signal.var, signal.node, signal.loops) for signal in signals]
+            found = [flattened(editor, switch) for switch in found]
+        lifted = [editor.lift(switch.signal, switch.node, switch.loops) for switch in found]
         thresholds = [
             editor.lift(var, decision.place, decision.loops)
             for decision in decisions
@@ -255,43 +240,33 @@ class Program:
         ]
         whole = pruned(editor.graph, [*lifted, *thresholds, *editor.graph.outputs])
         lifted = [
-            editor.emit((), lambda steps: steps[:-1], var) if signal.node in idle else var
-            for signal, var in zip(signals, lifted, strict=True)
+            editor.emit((), lambda steps: steps[:-1], var) if switch.idle_at_the_end else var
+            for switch, var in zip(found, lifted, strict=True)
         ]
         graph = pruned(editor.graph, lifted)
-        switches = Switches(graph, self._sites(graph, signals), self._point, whole, len(thresholds))
+        switches = Switches(graph, self._moved(graph, found), self._point, whole, len(thresholds))
         if switches.size > MAX_SWITCHES:
             raise ModelError(
                 f"fn has {switches.size:,} jumps and kinks in one run, the most at "
-                f"{max(switches.sites, key=lambda site: site.size).source}; the limit is "
+                f"{max(switches.sites, key=lambda site: site.size).line}; the limit is "
                 f"{MAX_SWITCHES:,}. Write fn for one run, and leave the repetitions to n_samples."
             )
         return switches
 
-    def _sites(self, graph: Graph, signals: list[Signal]) -> list[Site]:
+    def _moved(self, graph: Graph, switches: list[Switch]) -> list[Switch]:
         flow = Flow(graph.block)
         moved = {
             name: flow.after(self.leaves(graph, name), smoothly=True) for name in {*self._names}
         }
         return [
-            Site(
-                signal.node.source.line,
-                signal.node.op,
-                var.size,
-                signal.jumps,
-                signal.periodic,
-                frozenset(name for name in moved if var in moved[name]),
-                signal.node.source.in_solver,
-                signal.side is None,
-            )
-            for signal, var in zip(signals, graph.outputs, strict=True)
+            switch.but(moved_by=frozenset(name for name in moved if var in moved[name]))
+            for switch, var in zip(switches, graph.outputs, strict=True)
         ]
 
     def exposing_infinite_slopes(self) -> Graph | None:
-        """The graph as `expose_infinite_slopes` leaves it; None unless theta moves a root."""
-        graph = self._readable.copy()
-        moved = Flow(graph.block).after(self.leaves(graph, "theta"), smoothly=True)
-        return pruned(graph) if expose_infinite_slopes(graph, moved) else None
+        """See `signals/nans.py`. None unless theta moves a root."""
+        moved = Flow(self.graph.block).after(self.leaves(self.graph, "theta"), smoothly=True)
+        return exposing_infinite_slopes(self.graph, moved) if roots(self.graph, moved) else None
 
     def first_nans(self) -> tuple[list[str], Callable[..., Bool[Array, " lines"]]]:
         """Source lines, and a function that tells which of them make NaN or infinity in a run."""
@@ -323,33 +298,35 @@ class Program:
         return [node.source.line for node, _ in nodes], run
 
 
-def _restore_derivatives(graph: Graph, varying: set[Var]) -> None:
+def _with_true_derivatives(graph: Graph, varying: set[Var]) -> Graph:
     nodes = [node for node, _ in walk(graph.block)]
     inner = {var for node in nodes if node.assumed_smooth for var in node.inputs}
-    for node in nodes:
+
+    def rule(node: Node) -> Node:
         # The estimators need true derivatives. But the user may hold a function of theta still, and
         # a solver may freeze its step sizes, since its result hardly depends on them.
         kept = node.assumed_smooth or (node.source.in_solver and not node.source.by_user)
         asked = node.source.by_user and node.inputs[:1] and node.inputs[0] not in varying
         if node.op == "stop_gradient" and not (kept or asked):
-            node.apply = lambda value: [value]
+            return node.but(apply=lambda value: [value])
         # JAX's own rule drops every derivative where the operand rests on a bound.
         if node.op == "clamp" and node.outputs[0].is_float:
-            node.apply = lambda low, x, high: [jnp.minimum(jnp.maximum(x, low), high)]
+            return node.but(apply=lambda low, x, high: [jnp.minimum(jnp.maximum(x, low), high)])
         # A sign that a smooth function hands out, as `logsumexp` can, is no numerical branch.
         if node.op == "sign" and node.outputs[0] not in inner and not node.source.in_solver:
-            node.assumed_smooth = False
+            return node.but(assumed_smooth=False)
+        return node
+
+    return replacing(graph, {node: rule(node) for node in nodes})
 
 
-def _listed(
-    editor: Editor, kinks: Kinks, form: Form, scored: list[Decision]
-) -> tuple[list[Signal], set]:
-    """The signals, and the operations among them whose last step is of no consequence."""
-    signals = find_signals(editor, form, {node for decision in scored for node in decision.nodes})
-    targets = [s.var for s in signals if s.jumps] if kinks in ("feeding", "all") else []
+def _listed(editor: Editor, kinks: Kinks, form: Form, scored: list[Decision]) -> list[Switch]:
+    found = find_switches(editor, form, {node for decision in scored for node in decision.nodes})
+    targets = [s.signal for s in found if s.jumps] if kinks in ("feeding", "all") else []
     targets += editor.graph.outputs if kinks in ("bending", "all") else []
     bent = Flow(editor.graph.block).before(targets, smoothly=True)
-    signals = [s for s in signals if s.var.size and (s.jumps or bent & {*s.node.outputs})]
-    return signals, {
-        s.node for s in signals if not s.jumps and idle_at_the_end(s, bent, {*targets})
-    }
+    return [
+        s if s.jumps else s.but(idle_at_the_end=idle_at_the_end(s, bent, {*targets}))
+        for s in found
+        if s.signal.size and (s.jumps or bent & {*s.node.outputs})
+    ]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from ..flow import Flow
 from ..graph import Block, Graph, Node, Scan, Var, walk, walk_deep
+from ..rewriting import replacing
 
 
 def for_this_platform(params: dict[str, Any]) -> Any:
@@ -35,8 +36,7 @@ def flatten(
         nodes: Block = []
         results.append(option.inline(operands, nodes))
         flags.append(taken)
-        guard(nodes, taken)
-        block += nodes
+        block += guarded(nodes, taken)
 
     if assertions and len(options) == 2 and len(calling) == 1:
         (failing,) = calling
@@ -59,16 +59,20 @@ def _only_from_host(option: Graph) -> bool:
     return Flow(option.block).after(floats).isdisjoint(option.outputs)
 
 
-def guard(block: Block, taken: Var) -> None:
-    """Note that the block's results are used only if `taken`, and call the host only then."""
-    for node in block:
-        node.guards += (taken,)
+def guarded(block: Block, taken: Var) -> Block:
+    """For a block whose results are used only if `taken`. It calls the host only then."""
+
+    def guard(node: Node | Scan) -> Node | Scan:
+        node = node.but(guards=(*node.guards, taken))
         if isinstance(node, Scan) and _calls_back(node.body):
-            node.shared.append((taken, inner := taken.twin()))
-            guard(node.body, inner)
-        elif isinstance(node, Node) and "callback" in node.op:
-            node.apply = functools.partial(_only_if, node.apply, node.outputs)
-            node.inputs = [taken, *node.inputs]
+            inner = node.share(taken)
+            return node.but(body=guarded(node.body, inner))
+        if isinstance(node, Node) and "callback" in node.op:
+            apply = functools.partial(_only_if, node.apply, node.outputs)
+            return node.but(inputs=[taken, *node.inputs], apply=apply)
+        return node
+
+    return [*map(guard, block)]
 
 
 def _only_if(apply: Callable, outputs: Sequence[Var], taken: Any, *operands: Any) -> list:
@@ -103,9 +107,11 @@ def _asserted(block: Block, value: Var, reply: Var, failed: Var) -> Var:
     return node.outputs[0]
 
 
-def without_assertions(block: Block) -> bool:
-    """Make each assertion a plain copy, which needs no test. Returns whether there was any."""
-    assertions = [node for node, _ in walk(block) if node.op == "assertion"]
-    for node in assertions:
-        node.op, node.inputs, node.apply = "copy", node.inputs[:1], lambda value: [value]
-    return bool(assertions)
+def without_assertions(graph: Graph) -> Graph | None:
+    """With a plain copy for each assertion, which needs no test; None if there is none."""
+    copies = {
+        node: node.but(op="copy", inputs=node.inputs[:1], apply=lambda value: [value])
+        for node, _ in walk(graph.block)
+        if node.op == "assertion"
+    }
+    return replacing(graph, copies) if copies else None

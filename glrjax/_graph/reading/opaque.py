@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from .. import primitives
 from ..flow import Flow
 from ..graph import Block, Graph, Node, Var, While, walk_deep
+from ..rewriting import by_node
 
 
 def binder(equation: Any) -> Callable[..., Sequence[Any]]:
@@ -114,29 +115,32 @@ def computes(nodes: Sequence[Node]) -> bool:
     return any(node.op not in moves and node.outputs[0].is_float for node in nodes)
 
 
-def open_up(nodes: Sequence[Node], iterates: bool) -> None:
-    """Prepare the operations of a function whose derivative rule is being set aside.
+def opened(graph: Graph, iterates: bool) -> Graph:
+    """The operations of a function whose derivative rule is being set aside.
 
     If it `iterates`, it is a solver. The tests that its library makes on the library's own numbers
     are then its step control and its stopping rule. They change the result by no more than the
     tolerance, so they are no switches. A test on what the user's code returns, such as the sign of
     an event's condition, is one, and so is any test that the user wrote.
     """
+    nodes = list(walk_deep(graph.block))
     users = {var for node in nodes if node.source.by_user for var in node.outputs}
     random = any(node.op in primitives.RANDOM_DRAWS and node.source.by_user for node in nodes)
-    for node in nodes:
+
+    def rule(node: Node) -> Node:
         frozen_step = (iterates or node.source.in_solver) and not node.source.by_user
         if node.op == "stop_gradient" and not (frozen_step or node.assumed_smooth):
-            node.op, node.apply = "copy", lambda value: [value]  # The rule made up for it.
-        if (
-            node.op in primitives.REARRANGEMENTS | {"convert_element_type"}
-            and node.inputs[0] in users
-        ):
+            node = node.but(op="copy", apply=lambda value: [value])  # The rule made up for it.
+        moves = node.op in primitives.REARRANGEMENTS | {"convert_element_type"}
+        if moves and node.inputs[0] in users:
             users.update(node.outputs)
-        if iterates and not random and not node.source.samplers:
-            node.source = node.source._replace(in_solver=True)
-            numerical = not node.source.by_user and users.isdisjoint(node.inputs)
-            node.assumed_smooth |= numerical and node.op not in primitives.SMOOTH
+        if not iterates or random or node.source.samplers:
+            return node
+        numerical = not node.source.by_user and users.isdisjoint(node.inputs)
+        smooth = node.assumed_smooth or (numerical and node.op not in primitives.SMOOTH)
+        return node.but(source=node.source._replace(in_solver=True), assumed_smooth=smooth)
+
+    return by_node(graph, rule)
 
 
 def is_plain_draw(graph: Graph) -> bool:

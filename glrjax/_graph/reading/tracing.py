@@ -67,6 +67,12 @@ def emit_all(block: Block, fn: Callable[..., Any], *inputs: Var) -> list[Var]:
     return trace(fn, *inputs, context=context).inline(inputs, block)
 
 
+def emitted(fn: Callable[..., Any], *inputs: Var) -> tuple[Block, Var]:
+    """The same operations in a block of their own, and their result."""
+    block: Block = []
+    return block, emit(block, fn, *inputs)
+
+
 def _var(aval: Any, constant: Any = None) -> Var:
     return Var(tuple(aval.shape), aval.dtype, constant)
 
@@ -144,8 +150,8 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
             return whole(name)
         if inside.cached and name == "hypot" and not (outer.assumed_smooth or is_marked(equation)):
             start, results = len(block), _inline(params["jaxpr"], inputs, block, inside)
-            for node in block[start:]:  # Its kink is real if the other operand rests at zero.
-                node.assumed_smooth = node.op != "abs"
+            # Its kink is real if the other operand rests at zero.
+            block[start:] = [node.but(assumed_smooth=node.op != "abs") for node in block[start:]]
             return results
         if context.reading and inside.cached and name == "_poisson" and not _has_poisson(params):
             return _poisson(equation, inputs, block, inside)
@@ -164,7 +170,7 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
         return _scan(equation, inputs, block, inside)
     if op == "while":
         block.append(loop := _while(params, inputs, _like(equation.outvars), context))
-        return loop.outputs
+        return list(loop.outputs)
     if op == "cond" and params.get("branches_platforms"):
         return _inline(branches.for_this_platform(params), inputs[1:], block, inside)
     if op == "cond":
@@ -200,8 +206,7 @@ def _translate(equation: Any, inputs: list[Var], block: Block, outer: Context) -
         solves = (iterates and op != "custom_vjp_call") or (foreign and opaque.computes(nodes))
         if solves and opaque.users_switch(graph) is None:
             return whole("smooth_call", opaque.solver_call(equation, inputs, block))
-    opaque.open_up(nodes, iterates)
-    return graph.inline(inputs, block)
+    return opaque.opened(graph, iterates).inline(inputs, block)
 
 
 def _has_poisson(params: dict[str, Any]) -> bool:
@@ -235,8 +240,8 @@ def _scan(equation: Any, inputs: list[Var], block: Block, context: Context) -> l
         for (first, entering), leaving in zip(pairs[shared:stop], body.outputs, strict=False)
     ]
     length, reverse = params["length"], params["reverse"]
-    loop = Scan(length, reverse, pairs[:shared], carries, pairs[stop:], [], body.block)
-    loop.assumed_smooth = context.assumed_smooth
+    parts = pairs[:shared], carries, pairs[stop:], [], body.block
+    loop = Scan(length, reverse, *parts, context.assumed_smooth)
     for inner in body.outputs[carried:]:
         loop.stack(inner)
     block.append(loop)
@@ -248,15 +253,17 @@ def _while(
 ) -> While:
     tested, shared = params["cond_nconsts"], params["body_nconsts"]
     test, body = (to_graph(params[name], context) for name in ("cond_jaxpr", "body_jaxpr"))
-    test.inputs[tested:tested] = [var.twin() for var in inputs[tested : tested + shared]]
-    body.inputs[:0] = [var.twin() for var in inputs[:tested]]
+    twins = [var.twin() for var in inputs]
+    extra = twins[tested : tested + shared]
+    test = test.but(inputs=[*test.inputs[:tested], *extra, *test.inputs[tested:]])
+    body = body.but(inputs=[*twins[:tested], *body.inputs])
     if test.outputs[0].shape:  # Under `vmap`: go on while any element does, and keep the others.
         (going,) = test.inline(body.inputs, body.block)
         pairs = zip(body.outputs, body.inputs[tested + shared :], strict=True)
-        body.outputs = [emit(body.block, where_leading, going, new, old) for new, old in pairs]
-        test.outputs = [emit(test.block, jnp.any, *test.outputs)]
-    loop = While.of(test, body, inputs, outputs)
-    return dataclasses.replace(loop, source=context.source, assumed_smooth=context.assumed_smooth)
+        body = body.but(outputs=[emit(body.block, where_leading, going, *pair) for pair in pairs])
+        test = test.but(outputs=[emit(test.block, jnp.any, *test.outputs)])
+    marks = {"source": context.source, "assumed_smooth": context.assumed_smooth}
+    return While.of(test, body, inputs, outputs, **marks)
 
 
 def where_leading(which: Any, a: Any, b: Any) -> Any:

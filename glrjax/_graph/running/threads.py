@@ -70,8 +70,8 @@ class Ledger:
 
 
 class _Piece(NamedTuple):
-    inputs: list[Var]
-    outputs: list[Var]
+    inputs: Sequence[Var]
+    outputs: Sequence[Var]
     executable: Future
 
     def __call__(self, arguments: list[Any], ledger: Ledger) -> Sequence[Any]:
@@ -82,8 +82,8 @@ class _Piece(NamedTuple):
 class _Sum:
     """Its last two inputs are where it starts and stops. `work` is that of one `batch`."""
 
-    inputs: list[Var]
-    outputs: list[Var]
+    inputs: Sequence[Var]
+    outputs: Sequence[Var]
     executable: Future
     batch: int
     work: float
@@ -199,7 +199,7 @@ class Pieces:
         last = self._between(others[len(sums)], self._graph.outputs)
         return [*pieces, last._replace(outputs=self._results)]
 
-    def _between(self, block: Block, outputs: list[Var]) -> _Piece:
+    def _between(self, block: Block, outputs: Sequence[Var]) -> _Piece:
         made = {var for node in block for var in node.outputs}
         read = dict.fromkeys([*(var for node in block for var in node.inputs), *outputs])
         inputs = [var for var in read if var in self._varying and var not in made]
@@ -219,7 +219,7 @@ class Pieces:
         return _Sum(inputs, node.outputs, self._sums[key], batch, each, _leaves_xla(closed))
 
     def _compiled(
-        self, inputs: list[Var], block: Block, outputs: list[Var], effort: Effort
+        self, inputs: Sequence[Var], block: Block, outputs: Sequence[Var], effort: Effort
     ) -> Future:
         graph = pruned(Graph(inputs, [*self._fixed, *block], outputs))
         return compile_later(jax.jit(graph).trace(*(var.abstract for var in inputs)), effort)

@@ -113,7 +113,7 @@ def _invariants(
         else f"In {{count}} samples the Jacobian of the {what} in the pivots is singular where "
         "theta moves them, so no move of the pivots makes up for it."
     )
-    lines = "; ".join(dict.fromkeys(s.source for s in switches.sites if outputs or not s.jumps))
+    lines = "; ".join(dict.fromkeys(s.line for s in switches.sites if outputs or not s.jumps))
     crossed = (
         f"In {{count}} samples GLR would carry a run across a kink or jump at {lines}, and the "
         "pivots cannot hold that as well."

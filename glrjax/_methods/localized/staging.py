@@ -22,7 +22,7 @@ from ..._graph import (
     take,
     take_rows,
 )
-from ..._switches import Arguments, Params, Point, Program, Site, Stepwise, Switches
+from ..._switches import Arguments, Params, Point, Program, Stepwise, Switch, Switches
 from ..fields.blocks import Blocks
 from ..fields.regression import Layout
 from ..model import Model
@@ -58,7 +58,7 @@ class Staging:
     """
 
     stepwise: Stepwise
-    sites: list[Site]
+    sites: list[Switch]
     lags: dict[int, int]
     coordinate: Int[np.ndarray, " columns"]
     example: Stage
@@ -82,7 +82,7 @@ class Staging:
 
     @property
     def lines(self) -> str:
-        return "; ".join(dict.fromkeys(site.source for site in self.sites if site.jumps))
+        return "; ".join(dict.fromkeys(site.line for site in self.sites if site.jumps))
 
     @functools.cached_property
     def _scale(self) -> Float[np.ndarray, " columns"]:
@@ -163,7 +163,7 @@ class Staging:
         return int(np.sum(self._row_sites[1] == 0))
 
     @functools.cached_property
-    def _row_sites(self) -> tuple[list[Site], Int[np.ndarray, " rows"]]:
+    def _row_sites(self) -> tuple[list[Switch], Int[np.ndarray, " rows"]]:
         """The sites of `rows`, and which one each row belongs to."""
         held = [self.sites[self.stepwise.sites[k]] for k in self.lags]
         sizes = [len(self.stepwise.last_rows[k]) for k in self.lags]
@@ -184,7 +184,7 @@ class Staging:
     def loose(self) -> Bool[np.ndarray, " rows"]:
         """The rows that need no exact hold: the signals that are smooth across their own switch."""
         sites, which = self._row_sites
-        return self.held & np.array([site.op in primitives.ORDERINGS for site in sites])[which]
+        return self.held & np.array([site.node.op in primitives.ORDERINGS for site in sites])[which]
 
     @property
     def may_leak(self) -> bool:
@@ -192,7 +192,7 @@ class Staging:
         assert self.blocks is not None
         stepwise, held = self.stepwise, {self.stepwise.sites[k]: k for k in self.lags}
 
-        def always_held(site: Site, k: int | None) -> bool:
+        def always_held(site: Switch, k: int | None) -> bool:
             if k is None or site.size != stepwise.stages * len(stepwise.last_rows[k]):
                 return False
             return stepwise.is_additive(k)
@@ -222,11 +222,11 @@ class Staging:
 def plan_stages(
     model: Model,
     switches: Switches,
-    binding: Callable[[Site], bool],
+    binding: Callable[[Switch], bool],
     names: set[str],
     *,
     exact: bool,
-    held: Callable[[Site], bool] | None = None,
+    held: Callable[[Switch], bool] | None = None,
 ) -> Staging | None:
     """A plan, if there is one, to hold the `binding` sites as the parameters `names` move.
 
@@ -234,13 +234,13 @@ def plan_stages(
     before the last stage.
     """
     # The kink of sqrt(y ** 2) shows in the model's own graph only, so it is passed on from there.
-    wanted = [exact or binding(site) or site.op == "sqrt" for site in switches.sites]
+    wanted = [exact or binding(site) or site.node.op == "sqrt" for site in switches.sites]
     stepwise = Stepwise(switches, wanted)
     sites = [switches.sites[k] for k in stepwise.sites]
     lags = {
         k: lag
         for k, lag in enumerate(stepwise.lags())
-        if (held or binding)(sites[k]) or sites[k].op == "sqrt"
+        if (held or binding)(sites[k]) or sites[k].node.op == "sqrt"
     }
     after = [k for k, site in enumerate(switches.sites) if k not in stepwise.sites]
     if exact:
@@ -335,7 +335,7 @@ def _find_blocks(staging: Staging) -> Blocks:
 
 
 def _last_stage(
-    switches: Switches, stepwise: Stepwise, after: list[int], binding: Callable[[Site], bool]
+    switches: Switches, stepwise: Stepwise, after: list[int], binding: Callable[[Switch], bool]
 ) -> Last:
     """It holds the sites that come `after` the loop, and its own rows of all the others."""
     own = {k: np.arange(switches.sites[k].size) for k in after}

@@ -6,7 +6,8 @@ somewhere; a maximum takes its first operand, or its second; a count is not its 
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jax.lax import stop_gradient
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._graph import Block, Node, Scan, Values, Var, primitives, walk
+from ..._graph import Block, Carry, Evaluator, Node, Scan, Values, Var, primitives, walk
 from ..._switches import Params
 from ..model import Model
 from .margins import FAR, Margins, signed, sloped
@@ -42,6 +43,10 @@ class _Notes(NamedTuple):
     powers: Scales
 
 
+# They stand for what a loop's step is handed and what it hands back, beside its own variables.
+_STEP, _NOTES = Var((), np.dtype(np.int32)), Var((), None)
+
+
 def observe(
     model: Model, params: Params, z: Array, forced: Int[Array, "2"], scales: Scales | None
 ) -> Observed:
@@ -53,7 +58,8 @@ def observe(
     graph, draws = model.program.graph, model.draws(params)
     leaves = [*jax.tree.leaves(params), z[: draws.size]]
     run = _Run(graph.block, graph.inputs[len(leaves) - 1 :], forced, scales)
-    values, soft, notes = Values(zip(graph.inputs, leaves, strict=False)), {}, _Notes({}, {}, {})
+    values = Values(zip(graph.inputs, leaves, strict=False))
+    values[_NOTES] = notes = _Notes({}, {}, {})
     for var, part in zip(graph.inputs[len(leaves) :], draws.discrete, strict=True):
         law, score = part.law, part.of(z)
         points = stop_gradient(score), 0 * score, stop_gradient(score) - 1, stop_gradient(score) + 1
@@ -61,8 +67,8 @@ def observe(
         copy = sloped(count.astype(float), stop_gradient((high - low) / 2) * score)
         values[var] = run.count(var, notes, count, usual, law.log_prob(usual), jnp.abs(score), True)
         values[var] = sloped(values[var], copy) if var.is_float else values[var]
-        soft[var] = copy
-    run.block(graph.block, values, soft, notes)
+        values[run.copy_of[var]] = copy
+    run.block(graph.block, values)
     happened, margins = (
         jnp.concatenate([jnp.zeros(0, kind), *(found[k] for k in sorted(found))])
         for found, kind in ((notes.happened, bool), (notes.margins, float))
@@ -80,81 +86,76 @@ def has_events(model: Model) -> bool:
     return bool(model.layout.discrete) or any(steering)
 
 
-class _Run(Margins):
-    """Executes blocks. `soft` holds the margins of Booleans, and floating copies of integers."""
+class _Run(Margins, Evaluator):
+    """Beside a Boolean it computes its margin, and beside an integer a floating copy."""
 
-    def __init__(self, block: Block, draws: list[Var], forced: Array, scales: Scales | None):
+    marks = False
+
+    def __init__(self, block: Block, draws: Sequence[Var], forced: Array, scales: Scales | None):
         super().__init__(block, draws, scales)
+        self.copy_of: dict[Var, Var] = defaultdict(lambda: Var((), float))
         self._forced: Any = tuple(forced)
         self._switches: dict[Hashable, int] = {}
 
-    def block(self, block: Block, values: Values, soft: dict, notes: _Notes) -> Callable:
-        """Returns the function that gives any variable's margin or floating value."""
+    def _softly(self, values: Values, var: Var) -> Array:
+        if self.copy_of[var] in values and not var.is_float:
+            return values[self.copy_of[var]]
+        value = jnp.asarray(values[var])
+        return jnp.where(value, FAR, -FAR) if var.dtype == bool else value.astype(float)
 
-        def softly(var: Var) -> Array:
-            if var in soft and not var.is_float:
-                return soft[var]
-            value = jnp.asarray(values[var])
-            return jnp.where(value, FAR, -FAR) if var.dtype == bool else value.astype(float)
+    def operation(self, node: Node, values: Values) -> Sequence[Any]:
+        softly, notes = functools.partial(self._softly, values), values[_NOTES]
+        results = self._steered(node, values, softly, notes)
+        if self._scales is None or not node.outputs or (out := node.outputs[0]) not in self._random:
+            return results
+        values.update(zip(node.outputs, results, strict=True))
+        if out.is_float and (like := self._slope(node, values, softly)) is not None:
+            return [sloped(results[0], like), *results[1:]]
+        copies = self._soft(node, values, softly, notes.powers) if self._is_soft(out) else []
+        values.update(zip((self.copy_of[var] for var in node.outputs), copies, strict=False))
+        return results
 
-        for node in block:
-            if isinstance(node, Scan):
-                self._loop(node, values, softly, soft, notes)
-                continue
-            results = self._steered(node, values, softly, notes)
-            values.update(zip(node.outputs, results, strict=True))
-            if self._scales is None or not node.outputs or node.outputs[0] not in self._random:
-                continue
-            out = node.outputs[0]
-            if out.is_float and (like := self._slope(node, values, softly)) is not None:
-                values[out] = sloped(values[out], like)
-            elif self._is_soft(out):
-                soft.update(
-                    zip(node.outputs, self._soft(node, values, softly, notes.powers), strict=False)
-                )
-        return softly
+    def handed(self, var: Var, to: Var, values: Values) -> Any:
+        original = self._originals.get(var)
+        return values[var] if original is None else self._softly(values, original)
 
-    def _loop(
-        self, loop: Scan, values: Values, softly: Callable, soft: dict, notes: _Notes
-    ) -> None:
-        def both(values: Values, softly: Callable, var: Var, like: Var) -> tuple:
-            return values[var], softly(var) if self._is_soft(like) else None
+    @property
+    def _originals(self) -> dict[Var, Var]:
+        return {copy: var for var, copy in self.copy_of.items()}
 
-        def put(values: Values, soft: dict, variables: list[Var], pairs: list[tuple]) -> None:
-            for var, (value, copy) in zip(variables, pairs, strict=True):
-                values[var] = value
-                soft.update({} if copy is None else {var: copy})
+    def loop(self, loop: Scan, values: Values) -> Sequence[Any]:
+        """The loop also passes on the copies, is told its step, and puts out each step's notes."""
 
-        def step(carried: list, item: tuple) -> tuple[list, tuple]:
-            index, rows = item
-            chosen = (place < 0) | (place % loop.length == index)
-            self._forced = (
-                jnp.where(chosen, event, -1),
-                jnp.where(place < 0, -1, place // loop.length),
-            )
-            local, copies, seen = Values(), {}, _Notes({}, {}, {})
-            shared = [both(values, softly, outer, inner) for outer, inner in loop.shared]
-            inner = [var for _, var in loop.shared + loop.sliced]
-            put(local, copies, inner + [c.entering for c in loop.carries], shared + rows + carried)
-            get = functools.partial(both, local, self.block(loop.body, local, copies, seen))
-            stacked = [get(var, outer) for outer, var in loop.stacked]
-            return [get(c.leaving, c.entering) for c in loop.carries], (stacked, seen)
+        def doubled(tuples: list, soft: int) -> list:
+            chosen = [each for each in tuples if self._is_soft(each[soft])]
+            return tuples + [tuple(self.copy_of[var] for var in each) for each in chosen]
 
-        event, place = self._forced
-        last, (stacked, seen) = jax.lax.scan(
-            step,
-            [both(values, softly, c.first, c.entering) for c in loop.carries],
-            (jnp.arange(loop.length), [both(values, softly, *pair) for pair in loop.sliced]),
-            reverse=loop.reverse,
+        for outer, inner in loop.shared + loop.sliced:
+            if self._is_soft(inner):
+                values[self.copy_of[outer]] = self._softly(values, outer)
+        steps = Var((loop.length,), _STEP.dtype, np.arange(loop.length, dtype=_STEP.dtype))
+        wider = loop.but(
+            shared=doubled(loop.shared, 1),
+            carries=[Carry(*each) for each in doubled(loop.carries, 1)],
+            sliced=[*doubled(loop.sliced, 1), (steps, _STEP)],
+            stacked=[*doubled(loop.stacked, 0), (every := Var((), None), _NOTES)],
         )
-        self._forced = event, place
-        put(values, soft, loop.outputs, last + stacked)
-        taken = _all(values, loop.guards)
+        values.update(zip(wider.outputs, super().loop(wider, values), strict=True))
+        taken, seen, notes = _all(values, loop.guards), values[every], values[_NOTES]
         notes.happened.update({k: taken & x.any(axis=0) for k, x in seen.happened.items()})
         notes.margins.update(
             {k: jnp.where(taken, x.max(axis=0), -FAR) for k, x in seen.margins.items()}
         )
         notes.powers.update({k: x.mean(axis=0) for k, x in seen.powers.items()})
+        return [values[var] for var in loop.outputs]
+
+    def step(self, loop: Scan, values: Values) -> None:
+        event, place = self._forced
+        chosen = (place < 0) | (place % loop.length == values[_STEP])
+        self._forced = jnp.where(chosen, event, -1), jnp.where(place < 0, -1, place // loop.length)
+        values[_NOTES] = _Notes({}, {}, {})
+        super().step(loop, values)
+        self._forced = event, place
 
     def _switch(
         self, key: Hashable, notes: _Notes, truth: Any, margin: Callable[[], Array], taken: Any

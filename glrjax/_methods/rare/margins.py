@@ -6,7 +6,7 @@ condition becomes a number, that number keeps its value but gets the slope of a 
 count of conditions has a slope too. Integers carry theirs in a floating copy.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -48,7 +48,7 @@ class Margins:
     """The rule for each operation. `softly` gives an operand's margin or floating value, and the
     `powers` of each comparison are left in `noted`."""
 
-    def __init__(self, block: Block, draws: list[Var], scales: Scales | None):
+    def __init__(self, block: Block, draws: Sequence[Var], scales: Scales | None):
         self._random, self._scales = Flow(block).after(draws), scales
         self._producers = {var: node for node, _ in walk(block) for var in node.outputs}
         self._comparisons: dict[Hashable, int] = {}

@@ -20,7 +20,7 @@ from ..._graph import (
     compile_hastily,
     needs_host,
     pruned,
-    tame,
+    tamed,
     to_graph,
     work,
 )
@@ -124,15 +124,15 @@ def _estimates(
     traced = run.trace(middle, constants, key)
     # A step may leave the model's domain, where a loop never ends or an assertion fails.
     graph = to_graph(traced.jaxpr, INLINED)
-    risky = tame(graph, max([*(4 * cap for cap in caps), _MOST_STEPS]))
-    if needs_host(graph := pruned(graph)):
+    safe = tamed(graph, max([*(4 * cap for cap in caps), _MOST_STEPS]))
+    if needs_host(graph := pruned(safe or graph)):
         return None
 
-    def tamed(*arguments: Any) -> tuple:
+    def run_safely(*arguments: Any) -> tuple:
         results = graph(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
-    batch = jax.vmap(jax.jit(tamed) if risky else run, (None, None, 0))
+    batch = jax.vmap(jax.jit(run_safely) if safe else run, (None, None, 0))
     # A table that no draw enters is made once. A batch of loops runs for about half their cap.
     one, two = (
         work(jax.make_jaxpr(batch)(middle, constants, jax.random.split(key, n))) for n in (1, 2)
@@ -144,7 +144,7 @@ def _estimates(
     keys = jax.random.split(key, min(2 ** (runs.bit_length() - 1), _MOST_RUNS))
 
     def estimate(variables: dict) -> Noisy | None:
-        results, broken = jax.vmap(tamed if risky else run, (None, None, 0))(
+        results, broken = jax.vmap(run_safely if safe else run, (None, None, 0))(
             variables, constants, keys
         )
         found = call.plain(variables, constants)[0]._from_runs(results)

@@ -51,7 +51,7 @@ class Decision:
     place: Node
     loops: Loops
     inputs: Int[np.ndarray, "..."]
-    parameters: list[Var]
+    parameters: Sequence[Var]
     log_probability: Callable[[], tuple[Var, Var]]
 
 
@@ -154,7 +154,7 @@ def _decision(editor: Editor, known: Constants, group: list[Use]) -> Decision:
     parameters = [var for each in operands for var in each.parameters]
 
     def log_probability() -> tuple[Var, Var]:
-        block = loops[-1].body if loops else editor.graph.block
+        block = editor.block(loops)
         if nodes[0].op == "argmax":
             logs, zero = emit_all(block, operands[0].gumbel_choice, *operands[0].variables)
         else:
@@ -168,7 +168,7 @@ def _decision(editor: Editor, known: Constants, group: list[Use]) -> Decision:
         return logs, zero
 
     # A comparison's own guards are taken care of in its interval.
-    place = nodes[0] if nodes[0].op == "argmax" else dataclasses.replace(nodes[0], guards=())
+    place = nodes[0] if nodes[0].op == "argmax" else nodes[0].but(guards=())
     inputs = _deciding(group[0], known)
     assert inputs is not None
     return Decision(

@@ -77,7 +77,7 @@ class Sum:
                 and is_linear(node, drawn)
             ):
                 converts = node.op == "convert_element_type"
-                nodes.append(dataclasses.replace(node, apply=lambda x: [x]) if converts else node)
+                nodes.append(node.but(apply=lambda x: [x]) if converts else node)
                 wanted = wanted - {*node.outputs} | {*node.inputs}
         leaves = sorted(wanted, key=lambda var: var.number)
         terms, constants = ([v for v in leaves if (v in drawn) is side] for side in (True, False))

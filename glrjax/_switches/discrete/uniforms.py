@@ -15,9 +15,9 @@ def given_uniforms(graph: Graph, point: Var) -> Graph:
                 for pairs in (node.shared, node.sliced):
                     twins.update({inner: inner.twin() for outer, inner in pairs if outer in twins})
                     pairs += [(twins[a], twins[b]) for a, b in pairs if a in twins]
-                node.body = rewritten(node.body)
+                node = node.but(body=rewritten(node.body))
             elif node.op == UNIFORM_DRAW and node.inputs[0] in twins:
-                node = Node("copy", {}, [twins[node.inputs[0]]], node.outputs, lambda u: [u])
+                node = Node.copy(twins[node.inputs[0]], node.outputs[0])
             elif node.op in primitives.SELECTIONS - {"gather"} and node.inputs[0] in twins:
                 twins.update({var: var.twin() for var in node.outputs})
                 inputs = [twins[node.inputs[0]], *node.inputs[1:]]

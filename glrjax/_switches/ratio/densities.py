@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from ..._graph import Block, Constants, Loops, Node, Scan, Var, emit, scans
+from ..._graph import Block, Constants, Loops, Node, Scan, Var, emitted, scans
 from ..._inputs import DRAW, UNIFORM_DRAW
 from ..editing import Editor
 
@@ -114,7 +114,7 @@ def uses_of_draws(
         pending += [_into(draw, *pair) for pair in slices[draw.var]]
         for node in readers:
             position = node.inputs.index(draw.var)
-            block = draw.loops[-1].body if draw.loops else graph.block
+            block = editor.block(draw.loops)
             if position == 0 and (placement := known.placement(node)) is not None:
                 pending += [_placed(draw, block, node, k, at) for k, at in enumerate(placement)]
             elif draw.own.all() and node.outputs[0].size == draw.var.size:
@@ -149,8 +149,10 @@ def _readings(editor: Editor, known: Constants, var: Var, readers: list[Node]) -
 
 
 def _insert(block: Block, after: Node | None, fn: Callable[..., Any], *inputs: Var) -> Var:
-    nodes: Block = []
-    result, place = emit(nodes, fn, *inputs), 0 if after is None else block.index(after) + 1
+    """The operation that this goes `after` may have been replaced, so it is known by its result."""
+    nodes, result = emitted(fn, *inputs)
+    places = (k + 1 for k, node in enumerate(block) if after and after.outputs[0] in node.outputs)
+    place = next(places, 0)
     block[place:place] = nodes
     return result
 
@@ -168,11 +170,10 @@ def _following(
     draw: Draw, block: Block, node: Node, var: Var, ends: Ends, own: Any, *rules: Callable[..., Any]
 ) -> Draw:
     """Each of the two `rules` takes a covector and the operation's operands."""
-    operands = list(node.inputs)
 
     def covectors() -> tuple[Var, Var]:
         pairs = zip(rules, draw.covectors(), strict=True)
-        score, slope = (_insert(block, node, rule, old, *operands) for rule, old in pairs)
+        score, slope = (_insert(block, node, rule, old, *node.inputs) for rule, old in pairs)
         return score, slope
 
     return Draw(var, draw.loops, ends, np.broadcast_to(own, var.shape), functools.cache(covectors))

@@ -18,23 +18,23 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..._graph import (
-    Block,
     Constants,
     Flow,
     Graph,
     Node,
     Scan,
     Var,
-    emit,
+    emitted,
     primitives,
     pruned,
-    recompute_steps,
+    put,
+    recomputing,
 )
 from ..discrete.chains import find_uses, read_in_one_step
 from ..discrete.decisions import Decision, find_decisions
 from ..discrete.scores import describes
 from ..editing import Editor
-from ..signals.finding import find_signals
+from ..signals.finding import find_switches
 from ..signals.gates import gate
 from .densities import LINE, Draw, ends_after, slope_in, uses_of_draws, with_slope
 
@@ -108,9 +108,9 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
     decisions, discrete = find_decisions(editor, counts_only=False)
     uses = find_uses(editor, Constants(graph.block))
     scored = {node for decision in decisions for node in decision.nodes}
-    signals = [s for s in find_signals(editor, "plain", scored) if s.jumps or order > 1]
-    feeding = Flow(graph.block).before((signal.var for signal in signals), smoothly=True)
-    feeding.update(var for signal in signals for var in signal.node.outputs)
+    switches = [s for s in find_switches(editor, "plain", scored) if s.jumps or order > 1]
+    feeding = Flow(graph.block).before((switch.signal for switch in switches), smoothly=True)
+    feeding.update(var for switch in switches for var in switch.node.outputs)
     entries = {
         node: _Entry(draw, node, position, 1 - position)
         for draw, node, position in uses_of_draws(editor, ~discrete, slope)
@@ -118,26 +118,25 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
         and node.outputs[0] in feeding
         and _keeps_range(draw, node, position)
     }
-    operands = {node: list(node.inputs) for node in entries}
+    places = {node: k for k, (node, _) in enumerate(editor.nodes)}
     still = {node: _stop(editor, entry, tick) for node, entry in entries.items()}
-    # The signals are found again, since a comparison may itself be held.
-    signals = [s for s in find_signals(editor, "plain", scored) if s.jumps or order > 1]
+    # The switches are found again, since a comparison may itself be held.
+    switches = [s for s in find_switches(editor, "plain", scored) if s.jumps or order > 1]
     moving, unsafe = _moving(editor, parameters, set(still.values()))
-    entries = {node: e for node, e in entries.items() if operands[node][e.other] in moving}
+    entries = {node: e for node, e in entries.items() if node.inputs[e.other] in moving}
     decisions = [d for d in decisions if not moving.isdisjoint(d.parameters)]
     inputs = np.concatenate([np.zeros(0, int), *(d.inputs.ravel() for d in decisions)])
-    if not entries or any(signal.var in unsafe for signal in signals):
+    if not entries or any(switch.signal in unsafe for switch in switches):
         return None
     if len(np.unique(inputs)) < len(inputs) or (decisions and order > 1):
         return None
-    used = [(entry, [*operands[node], tick]) for node, entry in entries.items()]
+    used = [(entry, [*node.inputs, tick]) for node, entry in entries.items()]
     run, loops = _outputs(editor, used, decisions, order)
     fresh = [read_in_one_step(uses, loop, editor.draws[0].size) for loop in loops]
     variables, structure = jax.tree.flatten(run)
-    places = [k for k, (node, _) in enumerate(editor.nodes) if node in entries]
     whole = pruned(Graph([*graph.inputs, slope, tick], graph.block, variables))
-    recompute_steps(whole.block)
-    return Held(whole, structure, places, fresh, bool(decisions))
+    held = sorted(places[node] for node in entries)
+    return Held(recomputing(whole), structure, held, fresh, bool(decisions))
 
 
 def _keeps_range(draw: Draw, node: Node, position: int) -> bool:
@@ -159,13 +158,13 @@ _frozen.defjvp(lambda xs, _: (xs[0], zero_from_primal(xs[0], True)), symbolic_ze
 
 def _stop(editor: Editor, entry: _Entry, tick: Var) -> Var:
     """Take the derivative off the entry's other operand."""
-    node, nodes, loops = entry.node, [], entry.draw.loops
-    block: Block = loops[-1].body if loops else editor.graph.block
-    still = emit(nodes, _frozen, node.inputs[entry.other], editor.share(loops, tick))
-    block[block.index(node) : block.index(node)] = nodes
+    node, loops = entry.node, entry.draw.loops
+    nodes, still = emitted(_frozen, node.inputs[entry.other], editor.share(loops, tick))
+    put(editor.block(loops), node, *nodes, node)
     if node.inputs[entry.other] in editor.varying:
         editor.varying.add(still)
-    node.inputs = [still if k == entry.other else var for k, var in enumerate(node.inputs)]
+    inputs = [still if k == entry.other else var for k, var in enumerate(node.inputs)]
+    editor.replace({node: node.but(inputs=inputs)})
     return still
 
 
@@ -178,10 +177,10 @@ def _moving(editor: Editor, parameters: list[Var], still: set[Var]) -> tuple[set
     block, starts = editor.graph.block, {}
     loops = [node for node in block if isinstance(node, Scan)]
     for loop in loops:
-        for carry in (c for c in loop.carries if c.first not in editor.varying):
-            copy = Node("copy", {}, [carry.first], [carry.first.twin()], lambda x: [x])
-            block.insert(block.index(loop), copy)
-            starts[copy.outputs[0]], carry.first = carry.first, copy.outputs[0]
+        for k, carry in enumerate(loop.carries):
+            if carry.first not in editor.varying:
+                put(block, loop, Node.copy(carry.first, copy := carry.first.twin()), loop)
+                starts[copy], loop.carries[k] = carry.first, carry._replace(first=copy)
     flow, sources = Flow(block), set(parameters)
     random, passes = flow.after(editor.draws, smoothly=True), lambda var: var not in still
     while True:
@@ -232,14 +231,14 @@ def _outputs(
         node, loops = entry.node, entry.draw.loops
         operands.append(editor.share(loops, tick))
         # A draw that the run does not use needs no weight.
-        later = Flow(loops[-1].body if loops else editor.graph.block).after(node.outputs)
+        later = Flow(editor.block(loops)).after(node.outputs)
         used = gate(editor, loops, node.outputs[0], later) if order == 1 else None
         flags = [*node.guards, *filter(None, [used])]
         weight, product = (
             editor.emit(loops, functools.partial(_weighted, entry, k == 0), var, *operands, *flags)
             for k, var in enumerate(entry.draw.covectors())
         )
-        place = dataclasses.replace(node, guards=())
+        place = node.but(guards=())
         logs[loops[0] if loops else None].append(editor.lift(weight, place, loops))
         carried.append(editor.lift(product, place, loops))
     for decision in decisions:

@@ -16,7 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._graph import Constants, Graph, Loops, Node, Var, primitives, pruned, recompute_steps, scans
+from ..._graph import (
+    Block,
+    Constants,
+    Graph,
+    Loops,
+    Node,
+    Scan,
+    Var,
+    primitives,
+    pruned,
+    put,
+    recomputing,
+    scans,
+)
 from ..editing import Editor
 from ..signals import rules
 
@@ -72,20 +85,15 @@ def twin_of(editor: Editor, places: Sequence[int]) -> Twin | None:
             return None
     if not ramps or None in changes.values():
         return None
-    for node, apply in changes.items():
-        node.apply = apply
-    for var in soft:
-        var.dtype = jnp.result_type(float)
-    for loop in list(scans(graph.block)):
-        for carry in (c for c in loop.carries if c.entering in soft or c.last in soft):
-            carry.entering.dtype = carry.last.dtype = jnp.result_type(float)
-            carry.leaving = editor.emit((loop,), _float, carry.leaving)
-            carry.first = _cast_before(graph, loop, carry.first)
     widths = [Var((), jnp.result_type(float)) for _ in ramps]
     gaps = [_ramp(editor, *ramp, width) for ramp, width in zip(ramps, widths, strict=True)]
+    editor.replace({node: node.but(apply=apply) for node, apply in changes.items()})
+    for block in [graph.block, *(loop.body for loop in scans(graph.block))]:
+        for loop in [node for node in block if isinstance(node, Scan)]:
+            soft |= _carry_floats(block, loop, soft)
+    floats = {var: Var(var.shape, jnp.result_type(float)) for var in soft}
     whole = Graph([*graph.inputs, *widths], graph.block, [*graph.outputs, *gaps])
-    recompute_steps(whole.block)
-    return Twin(pruned(whole), len(ramps))
+    return Twin(pruned(recomputing(whole.renamed(lambda var: floats.get(var, var)))), len(ramps))
 
 
 def _is_ramp(editor: Editor, node: Node) -> bool:
@@ -172,12 +180,20 @@ def _blend(which: Any, *cases: Any) -> Any:
     return sum(_WHOLE["eq"](which, k) * case for k, case in enumerate(cases))
 
 
-def _cast_before(graph: Graph, loop: Any, var: Var) -> Var:
-    blocks = [graph.block, *(other.body for other in scans(graph.block))]
-    block = next(block for block in blocks if loop in block)
-    cast = Var(var.shape, jnp.result_type(float))
-    block.insert(block.index(loop), Node("copy", {}, [var], [cast], lambda x: [_float(x)]))
-    return cast
+def _carry_floats(block: Block, loop: Scan, soft: set[Var]) -> set[Var]:
+    """Cast what enters each of the loop's `soft` variables. Returns all that are to be floats."""
+
+    def cast(var: Var) -> Node:
+        return Node("copy", {}, [var], [var.twin()], lambda x: [_float(x)])
+
+    floats = set()
+    for k, carry in enumerate(loop.carries):
+        if carry.entering in soft or carry.last in soft:
+            put(block, loop, first := cast(carry.first), loop)
+            loop.body.append(leaving := cast(carry.leaving))
+            loop.carries[k] = carry._replace(first=first.outputs[0], leaving=leaving.outputs[0])
+            floats.update(loop.carries[k])
+    return floats
 
 
 def _ramp(editor: Editor, node: Node, loops: Loops, width: Var) -> Var:
@@ -187,8 +203,12 @@ def _ramp(editor: Editor, node: Node, loops: Loops, width: Var) -> Var:
         return jnp.mean(jnp.where(jnp.isfinite(a - b), jnp.abs(a - b), 0))
 
     size, sign = editor.emit(loops, gap, *node.inputs), 0.5 if node.op[0] == "g" else -0.5
-    node.inputs = [*node.inputs, editor.share(loops, width)]
-    node.apply = lambda a, b, width: [jnp.clip(0.5 + _float(a - b) * (sign / width), 0, 1)]
+
+    def ramp(a: Any, b: Any, width: Any) -> list:
+        return [jnp.clip(0.5 + _float(a - b) * (sign / width), 0, 1)]
+
+    inputs = [*node.inputs, editor.share(loops, width)]
+    put(editor.block(loops), node, node.but(inputs=inputs, apply=ramp))
     for loop in reversed(loops):
         size = loop.stack(size)
     return size

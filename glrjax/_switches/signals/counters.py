@@ -14,7 +14,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Int
 
-from ..._graph import Block, Carry, Flow, Graph, Node, Scan, Var, emit, evaluate_closed, take_rows
+from ..._graph import (
+    Carry,
+    Flow,
+    Graph,
+    Node,
+    Scan,
+    Var,
+    by_block,
+    emit,
+    emitted,
+    evaluate_closed,
+    put,
+    take_rows,
+)
 
 
 class _Access(NamedTuple):
@@ -42,9 +55,9 @@ class _Access(NamedTuple):
         return lax.slice(jnp.expand_dims(row, self.axis), corner.tolist(), ends.tolist())
 
 
-def slice_by_counters(graph: Graph, drawn: set[Var]) -> None:
-    """Rewrite the outermost loops' reads and writes of arrays that are `drawn`."""
-    unknown = Flow(graph.block).after(graph.inputs)
+def sliced_by_counters(graph: Graph, drawn: set[Var]) -> Graph:
+    """With the outermost loops' reads and writes of arrays that are `drawn` rewritten."""
+    graph, unknown = by_block(graph, list), Flow(graph.block).after(graph.inputs)
     for loop in [node for node in graph.block if isinstance(node, Scan) and node.length]:
         rewriter = _Rewriter(graph, loop)
         accesses = rewriter.accesses(drawn, unknown)
@@ -54,6 +67,7 @@ def slice_by_counters(graph: Graph, drawn: set[Var]) -> None:
                 rewriter.hand_in(access, outside[access.node.inputs[0]])
         for carry in list(loop.carries):
             rewriter.put_out(carry, accesses)
+    return graph
 
 
 class _Rewriter:
@@ -102,10 +116,9 @@ class _Rewriter:
             return
 
         shape, start = buffer.first.shape, int(write.rows[0])
-        row_shape, nodes = shape[:axis] + shape[axis + 1 :], []
-        row = emit(nodes, lambda update: update.reshape(row_shape), _update(write.node))
-        position = loop.body.index(write.node)
-        loop.body[position : position + 1] = nodes
+        row_shape = shape[:axis] + shape[axis + 1 :]
+        nodes, row = emitted(lambda update: update.reshape(row_shape), _update(write.node))
+        put(loop.body, write.node, *nodes)
         loop.carries.remove(buffer)
         last_row = row.twin()
         if 1 in lags:
@@ -121,25 +134,22 @@ class _Rewriter:
             pieces = head, jnp.moveaxis(rows, 0, axis), tail
             return lax.concatenate([piece for piece in pieces if piece.shape[axis]], axis)
 
-        after: Block = []
-        after.append(_copy(emit(after, filled, buffer.first, loop.stack(row)), buffer.last))
-        position = self.graph.block.index(loop) + 1
-        self.graph.block[position:position] = after
+        nodes, whole = emitted(filled, buffer.first, loop.stack(row))
+        put(
+            self.graph.block, loop, loop, *nodes, Node.copy(whole, buffer.last, assumed_smooth=True)
+        )
 
     def _before(self, fn: Callable[[Any], Any], array: Var) -> Var:
-        nodes: Block = []
-        result, position = emit(nodes, fn, array), self.graph.block.index(self.loop)
-        self.graph.block[position:position] = nodes
+        nodes, result = emitted(fn, array)
+        put(self.graph.block, self.loop, *nodes, self.loop)
         return result
 
     def _replace(self, read: Node, fn: Callable[[Any], Any], row: Var) -> None:
-        nodes: Block = []
-        nodes.append(_copy(emit(nodes, fn, row), read.outputs[0]))
-        position = self.loop.body.index(read)
-        self.loop.body[position : position + 1] = nodes
+        nodes, window = emitted(fn, row)
+        put(self.loop.body, read, *nodes, Node.copy(window, read.outputs[0], assumed_smooth=True))
 
 
-def _window(node: Node) -> tuple[tuple[int, ...], list[Var], Callable[..., Any]] | None:
+def _window(node: Node) -> tuple[tuple[int, ...], Sequence[Var], Callable[..., Any]] | None:
     """For a read or a write: the window's shape, the indices, and from those to its start."""
     if node.op == "dynamic_slice" and node.inputs[0].shape:
         return node.outputs[0].shape, node.inputs[1:], lambda *starts: jnp.stack(starts)
@@ -179,10 +189,6 @@ def _is_used_otherwise(loop: Scan, buffer: Carry, accesses: list[Node]) -> bool:
     used += [inner for _, inner in loop.stacked]
     used += [carry.leaving for carry in loop.carries if carry is not buffer]
     return buffer.entering in used or buffer.leaving in used
-
-
-def _copy(source: Var, target: Var) -> Node:
-    return Node("copy", {}, [source], [target], lambda x: [x], assumed_smooth=True)
 
 
 def _windows(starts: np.ndarray, shape: Sequence[int], array: Any) -> Any:

@@ -7,7 +7,8 @@ from typing import Any, Literal
 import jax.numpy as jnp
 
 from ..._graph import Flow, Node, Var, primitives, walk
-from ..editing import Editor, Signal
+from ..editing import Editor
+from ..switch import Switch
 from . import rules, ties
 from .folding import fold
 from .spreading import spread
@@ -21,7 +22,7 @@ _LONGEST_LISTED = 128
 _LONGEST_FOLDED = 8
 
 
-def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
+def find_switches(editor: Editor, form: Form, scored: set[Node]) -> list[Switch]:
     """Those of the operations that reach the result, depend on a continuous draw, and are not
     among the decisions that are `scored` instead."""
     nodes = [
@@ -41,10 +42,10 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
     nan_tests = (node.inputs[0] for node in tests if len(set(node.inputs)) == 1)
     checked = editor.flow.before(nan_tests, smoothly=True)
 
-    signals: list[Signal] = []
+    switches: list[Switch] = []
     for node, loops in nodes:
         if node.op in primitives.ORDERINGS and form in ("spread", "folded"):
-            signals += spread(editor, node, loops) if form == "spread" else []
+            switches += spread(editor, node, loops) if form == "spread" else []
             continue
         found = rules.rules(node, editor.live)
         found += rules.hidden_rules(node, editor.producer, editor.varying)
@@ -56,17 +57,17 @@ def find_signals(editor: Editor, form: Form, scored: set[Node]) -> list[Signal]:
                     rule = dataclasses.replace(rule, signal=rule.signed, side=None)
                 var = editor.emit(loops, rule.signal, *rule.operands)
                 side = rule.side and editor.emit(loops, rule.side, *rule.operands)
-                signals.append(Signal(var, loops, node, jumps, rule.periodic, side))
+                switches.append(Switch(var, loops, node, jumps, rule.periodic, side))
     if form == "folded":
-        signals += fold(editor, {node for node, _ in nodes})
+        switches += fold(editor, {node for node, _ in nodes})
 
     # A comparison with NaN is a mistake, unless the model tests for NaN, and so stays NaN. Any
     # other NaN here is a tie of two infinities, which is nowhere near its switch.
     return [
-        signal
-        if signal.node.op in primitives.ORDERINGS | primitives.STEPS and not checked
-        else dataclasses.replace(signal, var=editor.emit(signal.loops, _far_if_nan, signal.var))
-        for signal in signals
+        switch
+        if switch.node.op in primitives.ORDERINGS | primitives.STEPS and not checked
+        else switch.but(signal=editor.emit(switch.loops, _far_if_nan, switch.signal))
+        for switch in switches
     ]
 
 
@@ -74,18 +75,18 @@ def exact_at_ties(editor: Editor) -> None:
     """Leave no rounding noise in a difference that is zero over a whole region."""
     ours = {node for node, _ in editor.nodes if node.assumed_smooth}
     varying = Flow(editor.graph.block).after(editor.varying, smoothly=True)
-    for node, _ in walk(editor.graph.block):
-        if node.op == "sub" and node not in ours and varying.issuperset(node.inputs):
-            node.apply = lambda a, b: [ties.difference(a, b)]
+    nodes = (node for node, _ in walk(editor.graph.block) if node.op == "sub" and node not in ours)
+    tied = (node for node in nodes if varying.issuperset(node.inputs))
+    editor.replace({node: node.but(apply=lambda a, b: [ties.difference(a, b)]) for node in tied})
 
 
-def flattened(editor: Editor, signal: Signal) -> Signal:
-    """The signal, with no derivative where it is exactly on its switch."""
-    flat = functools.partial(ties.flat_on_its_switch, periodic=signal.periodic)
-    return dataclasses.replace(signal, var=editor.emit(signal.loops, flat, signal.var))
+def flattened(editor: Editor, switch: Switch) -> Switch:
+    """With no derivative in its signal where that is exactly zero."""
+    flat = functools.partial(ties.flat_on_its_switch, periodic=switch.periodic)
+    return switch.but(signal=editor.emit(switch.loops, flat, switch.signal))
 
 
-def idle_at_the_end(kink: Signal, bent: set[Var], targets: set[Var]) -> bool:
+def idle_at_the_end(kink: Switch, bent: set[Var], targets: set[Var]) -> bool:
     """Whether a kink in a loop matters to later steps only, so that its last does not."""
     if len(kink.loops) != 1 or (loop := kink.loops[0]).reverse or loop.length < 2:
         return False

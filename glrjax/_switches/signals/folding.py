@@ -4,7 +4,6 @@
 one function to follow in place of hundreds, and finds only the root that matters.
 """
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -12,16 +11,17 @@ import jax.numpy as jnp
 
 from ..._graph import Loops, Node, Var
 from ..._graph.primitives import LOGIC, ORDERINGS
-from ..editing import Editor, Signal
+from ..editing import Editor
+from ..switch import Switch
 
 
-def fold(editor: Editor, comparisons: set[Node]) -> list[Signal]:
+def fold(editor: Editor, comparisons: set[Node]) -> list[Switch]:
     """A signal for each truth value built from `comparisons` that is put to another use."""
     # Truth value -> a number that is positive where it is true, and a comparison behind it.
     margins: dict[Var, tuple[Var, Node]] = {}
     stacked = {inner: outer for outer, (_, inner) in editor.stacks.items() if outer in editor.live}
     compound: set[Var] = set()  # The truth values that come from more than one comparison.
-    signals = []
+    switches = []
 
     def record(var: Var, margin: Var, origin: Node, loops: Loops, guards: tuple[Var, ...]) -> None:
         margins[var] = margin, origin
@@ -30,8 +30,8 @@ def fold(editor: Editor, comparisons: set[Node]) -> list[Signal]:
         if any(node.op not in LOGIC or node.assumed_smooth for node in users) or (
             var in editor.escaping and not only_stacked
         ):
-            place = dataclasses.replace(origin, guards=guards)
-            signals.append(Signal(margin, loops, place, jumps=True))
+            place = origin.but(guards=guards)
+            switches.append(Switch(margin, loops, place, jumps=True))
         if only_stacked:
             for outer, inner in list(loops[-1].stacked):
                 if inner is var and outer in editor.live:
@@ -61,7 +61,7 @@ def fold(editor: Editor, comparisons: set[Node]) -> list[Signal]:
             if len(known) > 1 or not compound.isdisjoint(node.inputs):
                 compound.add(node.outputs[0])
             record(node.outputs[0], margin, known[0][1], loops, node.guards)
-    return signals
+    return switches
 
 
 def _combine(node: Node, mixes: bool, *values: Any) -> Any:

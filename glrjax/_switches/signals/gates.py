@@ -4,14 +4,14 @@ In `alive & (price < barrier)` the comparison is idle once `alive` is false. A w
 it would then have mean zero, and only add noise.
 """
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 
 from ..._graph import Flow, Loops, Node, Var
 from ..._graph.primitives import POINTWISE
-from ..editing import Editor, Signal
+from ..editing import Editor
+from ..switch import Switch
 
 
 def gate(editor: Editor, loops: Loops, var: Var, unsettled: set[Var]) -> Var | None:
@@ -49,20 +49,20 @@ def gate(editor: Editor, loops: Loops, var: Var, unsettled: set[Var]) -> Var | N
     return matters(var)
 
 
-def gated(editor: Editor, signal: Signal, moved: set[Var]) -> Signal:
-    """The signal, made zero in the steps of a loop where earlier ones have settled the outcome.
+def gated(editor: Editor, switch: Switch, moved: set[Var]) -> Switch:
+    """With its signal made zero in the steps of a loop where earlier ones have settled the outcome.
 
     A flag that this step's draws, or the `moved` variables, could change would itself be a switch.
     """
-    outputs = signal.node.outputs
-    if not signal.loops or len(outputs) > 1 or signal.var.shape not in ((), outputs[0].shape):
-        return signal
-    body = signal.loops[-1].body
+    outputs = switch.node.outputs
+    if not switch.loops or len(outputs) > 1 or switch.signal.shape not in ((), outputs[0].shape):
+        return switch
+    body = switch.loops[-1].body
     drawn = Flow(body).after(var for node in body for var in node.inputs if var in editor.varying)
-    if (flag := gate(editor, signal.loops, outputs[0], drawn | moved)) is None:
-        return signal
-    var = editor.emit(signal.loops, lambda on, x: jnp.where(on, x, 0), flag, signal.var)
-    return dataclasses.replace(signal, var=var)
+    if (flag := gate(editor, switch.loops, outputs[0], drawn | moved)) is None:
+        return switch
+    var = editor.emit(switch.loops, lambda on, x: jnp.where(on, x, 0), flag, switch.signal)
+    return switch.but(signal=var)
 
 
 def _any(*gates: Any) -> Any:

@@ -6,7 +6,7 @@ infinite slope. And where an event that never happens has the time infinity, `ex
 a zero slope times an infinite one. All should give zero, and here they are made to.
 
 So a root is given no slope at zero. That is wrong only where theta moves it off zero, and
-`expose_infinite_slopes` shows those runs.
+`exposing_infinite_slopes` shows those runs.
 """
 
 import functools
@@ -19,10 +19,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.lax import stop_gradient
 
-from ..._graph import Block, Flow, Graph, Node, Var, primitives, scans, walk
+from ..._graph import Block, Flow, Graph, Node, Var, primitives, replacing, scans, walk
 from ..._inputs import smooth
 
-_LINEAR = {"add", "add_any", "convert_element_type", "copy", "neg", "select_n", "sub"}
+_NONLINEAR = primitives.SMOOTH_ELEMENTWISE - {"add", "add_any", "convert_element_type", "copy"}
+_NONLINEAR -= {"neg", "select_n", "smooth_call", "sub"}
 _POLES = ("div", "integer_pow", "log", "log1p", "log2", "pow", "rsqrt")
 _FLAT = primitives.STEPS | primitives.EXTREMES | {"clamp", "max", "min"}
 
@@ -30,38 +31,40 @@ _FLAT = primitives.STEPS | primitives.EXTREMES | {"clamp", "max", "min"}
 _EDGES = {"cbrt": 0, "pow": 0, "sqrt": 0, "acos": 1, "acosh": 1, "asin": 1}
 
 
-def guard_derivatives(graph: Graph, moving: set[Var]) -> bool:
-    """Rewrite the operations on `moving` values that need it. Returns whether any is a root."""
-    any_root, infinite = False, _maybe_infinite(graph)
-    for block in [graph.block, *(loop.body for loop in scans(graph.block))]:
-        exposed = _between_a_nan_and_a_choice(block) | infinite
-        for node in block:
-            if not isinstance(node, Node) or node.assumed_smooth or moving.isdisjoint(node.inputs):
-                continue
-            moves = [var in moving for var in node.inputs]
-            if _has_an_edge(node, moving):
-                node.apply = functools.partial(_flat_at_the_edge, node.op, node.apply)
-                any_root = True
-            nonlinear = node.op in primitives.SMOOTH_ELEMENTWISE - _LINEAR - {"smooth_call"}
-            if nonlinear and node.outputs[0] in exposed and node.outputs[0].is_float:
-                node.apply = functools.partial(_flat_unless_finite, node.apply, moves)
-    return any_root
+def with_guarded_derivatives(graph: Graph, moving: set[Var]) -> Graph:
+    """With the operations on `moving` values rewritten, where they need it."""
+    changes = {
+        node: node.but(apply=functools.partial(_flat_at_the_edge, node.op, node.apply))
+        for node in roots(graph, moving)
+    }
+    blocks = [graph.block, *(loop.body for loop in scans(graph.block))]
+    exposed = _maybe_infinite(graph).union(*map(_between_a_nan_and_a_choice, blocks))
+    for node, _ in walk(graph.block):
+        moves = [var in moving for var in node.inputs]
+        nonlinear = node.op in _NONLINEAR and not node.assumed_smooth and any(moves)
+        if nonlinear and node.outputs[0] in exposed and node.outputs[0].is_float:
+            apply = functools.partial(_flat_unless_finite, changes.get(node, node).apply, moves)
+            changes[node] = node.but(apply=apply)
+    return replacing(graph, changes)
 
 
-def _has_an_edge(node: Node, moving: set[Var]) -> bool:
-    moves = node.op in _EDGES and not node.assumed_smooth and node.inputs[0] in moving
-    return moves and jnp.issubdtype(node.outputs[0].dtype, jnp.floating)
+def roots(graph: Graph, moving: set[Var]) -> list[Node]:
+    """The operations on `moving` values whose slope is infinite at an edge of their domain."""
+    nodes = (n for n, _ in walk(graph.block) if n.op in _EDGES and not n.assumed_smooth)
+    real = (node for node in nodes if jnp.issubdtype(node.outputs[0].dtype, jnp.floating))
+    return [node for node in real if node.inputs[0] in moving]
 
 
-def expose_infinite_slopes(graph: Graph, moving: set[Var]) -> bool:
-    """Under `jax.jvp`, make a root of these values huge where a tangent moves it off zero.
+def exposing_infinite_slopes(graph: Graph, moving: set[Var]) -> Graph:
+    """Under `jax.jvp`, a root of these values is huge in it where a tangent moves that off zero.
 
-    A result that does not show this has not used that root. Returns whether there is any.
+    A result that does not show this has not used that root.
     """
-    nodes = [node for node, _ in walk(graph.block) if _has_an_edge(node, moving)]
-    for node in nodes:
-        node.apply = functools.partial(_huge_if_moved, node.op, node.apply)
-    return bool(nodes)
+    changes = {
+        node: node.but(apply=functools.partial(_huge_if_moved, node.op, node.apply))
+        for node in roots(graph, moving)
+    }
+    return replacing(graph, changes)
 
 
 @smooth

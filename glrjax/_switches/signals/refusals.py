@@ -2,7 +2,7 @@
 
 import contextlib
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ _KNOWN = primitives.SMOOTH | primitives.EQUALITIES | {"abs", "slogdet"}
 _INTEGER_SAMPLERS = {"_randint", "_shuffle"}
 
 
-def refuse_unreadable(graph: Graph, params: list[Var], draws: list[Var]) -> None:
+def refuse_unreadable(graph: Graph, params: Sequence[Var], draws: list[Var]) -> None:
     flow = Flow(graph.block)
     varying, moved = flow.after(draws, smoothly=True), flow.after(params, smoothly=True)
     nodes = [node for node, _ in walk(graph.block)]

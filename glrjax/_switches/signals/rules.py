@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -25,7 +25,7 @@ class SwitchRule:
 
     jumps: bool
     signal: Callable[..., Any]
-    operands: list[Var]
+    operands: Sequence[Var]
     periodic: bool = False
     side: Callable[..., Any] | None = None
     signed: Callable[..., Any] | None = None

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..._graph import Block, Graph, Loops, Node, Scan, Var, primitives, pruned, take
 from ..discrete.decisions import Decision
 from ..discrete.parts import Parts, find_parts
-from ..editing import Editor, Signal
+from ..editing import Editor
+from ..switch import Switch
 from .ties import rests_on_a_whole
 
 
@@ -35,14 +36,14 @@ class Sides:
     def __init__(
         self,
         editor: Editor,
-        signals: Sequence[Signal],
+        switches: Sequence[Switch],
         decisions: Sequence[Decision],
         continuous: Bool[np.ndarray, " inputs"],
         times: dict[Node | Scan, tuple[int, int]],
     ):
         self.continuous = continuous
-        values = [editor.lift(s.var, s.node, s.loops) for s in signals]
-        places = [(s.node, s.loops, _side(editor, s)) for s in signals]
+        values = [editor.lift(s.signal, s.node, s.loops) for s in switches]
+        places = [(s.node, s.loops, _side(editor, s)) for s in switches]
         self._decisions = [d for d in decisions if not editor.varying.isdisjoint(d.parameters)]
         places += [(n, d.loops, n.outputs[0]) for d in self._decisions for n in d.nodes]
         sides = [editor.lift(side, node, loops) for node, loops, side in places]
@@ -58,11 +59,11 @@ class Sides:
             for (node, loops, _), var in zip(places, sides, strict=True)
         ]
         self.order = np.concatenate([np.zeros(0, np.int32), *orders])
-        draws = [False] * (len(places) - len(signals))
-        self.jumps = np.repeat(np.array([s.jumps for s in signals] + draws, bool), sizes)
-        self.periodic = np.repeat(np.array([s.periodic for s in signals] + draws, bool), sizes)
-        self.signed = np.repeat(np.array([s.side is None for s in signals] + draws, bool), sizes)
-        self.count = sum(sizes[: len(signals)])
+        draws = [False] * (len(places) - len(switches))
+        self.jumps = np.repeat(np.array([s.jumps for s in switches] + draws, bool), sizes)
+        self.periodic = np.repeat(np.array([s.periodic for s in switches] + draws, bool), sizes)
+        self.signed = np.repeat(np.array([s.side is None for s in switches] + draws, bool), sizes)
+        self.count = sum(sizes[: len(switches)])
 
     @functools.cached_property
     def parts(self) -> Parts:
@@ -122,12 +123,14 @@ def _joined(arrays: Sequence[Any], dtype: Any) -> Array:
     return jnp.concatenate(rows) if rows else jnp.zeros(0, dtype)
 
 
-def _side(editor: Editor, signal: Signal) -> Var:
-    if signal.node.op in primitives.ORDERINGS:
+def _side(editor: Editor, switch: Switch) -> Var:
+    if switch.node.op in primitives.ORDERINGS:
         # XLA may fuse a product into the signal's subtraction, which then changes its sign a
         # rounding away from where the model's own comparison does.
-        return editor.emit(signal.loops, _compared, *signal.node.inputs)
-    return signal.side or editor.emit(signal.loops, _cell if signal.periodic else _sign, signal.var)
+        return editor.emit(switch.loops, _compared, *switch.node.inputs)
+    return switch.side or editor.emit(
+        switch.loops, _cell if switch.periodic else _sign, switch.signal
+    )
 
 
 def _compared(a: Any, b: Any) -> Any:

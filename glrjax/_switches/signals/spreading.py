@@ -12,18 +12,19 @@ import jax.numpy as jnp
 
 from ..._graph import Loops, Node, Var
 from ..._graph.primitives import EXTREMES, RUNNING_EXTREMES, SMOOTH_ELEMENTWISE
-from ..editing import Editor, Signal
+from ..editing import Editor
+from ..switch import Switch
 from .nans import is_partial
 
 
-def spread(editor: Editor, node: Node, loops: Loops) -> list[Signal]:
+def spread(editor: Editor, node: Node, loops: Loops) -> list[Switch]:
     """The signals of a comparison, one for each value that its varying side may select."""
     if all(var in editor.varying for var in node.inputs):
         variables = [editor.emit(loops, jnp.subtract, *node.inputs)]
     else:
         side, bound = sorted(node.inputs, key=lambda var: var not in editor.varying)
         variables = _candidates(editor, loops, side, lambda x, b: x - b, [bound])
-    return [Signal(var, loops, node, jumps=True) for var in variables]
+    return [Switch(var, loops, node, jumps=True) for var in variables]
 
 
 def _candidates(

@@ -1,6 +1,5 @@
 """What flipping a comparison does to the result: exactly, and to first order for all at once."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..._graph import Block, Carry, Graph, Loops, Node, Scan, Var, primitives
+from ..._graph import Block, Carry, Graph, Loops, Node, Scan, Var, primitives, put
 from ..discrete.parts import is_linear
 from ..editing import Editor
 
@@ -22,7 +21,7 @@ _SMALL = 16  # The elements of an array in a tail, which is run for every compar
 def _new_input(editor: Editor, node: Node, loops: Loops) -> Var:
     """An input with a float for each result of the operation, as it is seen beside that."""
     var = Var((*(loop.length for loop in loops), *node.outputs[0].shape), jnp.result_type(float))
-    editor.graph.inputs.append(var)
+    editor.graph = editor.graph.but(inputs=[*editor.graph.inputs, var])
     for loop in loops:
         var = loop.slice(var)
     return var
@@ -31,13 +30,12 @@ def _new_input(editor: Editor, node: Node, loops: Loops) -> Var:
 def add_overrides(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> None:
     """Give the graph an input for each comparison, whose sign, unless zero, is the outcome."""
     for node, loops in tests:
-        block = loops[-1].body if loops else editor.graph.block
 
         def apply(a: Any, b: Any, sign: Any, compare: Callable = node.apply) -> list:
             return [jnp.where(sign == 0, compare(a, b)[0], sign > 0)]
 
         inputs = [*node.inputs, _new_input(editor, node, loops)]
-        block[block.index(node)] = dataclasses.replace(node, inputs=inputs, apply=apply)
+        put(editor.block(loops), node, node.but(inputs=inputs, apply=apply))
 
 
 def find_tail(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> Graph | None:
@@ -48,7 +46,7 @@ def find_tail(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> Graph | No
     for node in reversed(editor.graph.block):
         if not wanted & reached & {*node.outputs}:
             continue
-        small = all(var.size <= _SMALL for var in node.inputs + node.outputs)
+        small = all(var.size <= _SMALL for var in (*node.inputs, *node.outputs))
         if type(node) is not Node or node.outputs[0] in seeds or not small:
             break
         wanted, nodes = wanted - {*node.outputs} | {*node.inputs}, [node, *nodes]
@@ -98,8 +96,8 @@ def add_tangents(editor: Editor, tests: Sequence[tuple[Node, Loops]], total: Var
         result: Block = []
         for node in block:
             if isinstance(node, Scan):
-                node.body = extended(node.body)
-                node.carries += [
+                node.body[:] = extended(node.body)
+                node.carries[:] += [
                     Carry(
                         tangent(c.first, result),
                         tangents.get(c.entering) or tangents[c.last].twin(),
@@ -114,13 +112,13 @@ def add_tangents(editor: Editor, tests: Sequence[tuple[Node, Loops]], total: Var
             result.append(node)
             if isinstance(node, Node) and reached & {*node.outputs} - {*seeds}:
                 moving = [k for k, var in enumerate(node.inputs) if var in tangents]
-                inputs = node.inputs + [tangents[node.inputs[k]] for k in moving]
+                inputs = [*node.inputs, *(tangents[node.inputs[k]] for k in moving)]
                 outputs = [tangents.get(v) or Var(v.shape, float) for v in node.outputs]
                 apply = functools.partial(_tangents, node, moving)
                 result.append(Node("tangent", {}, inputs, outputs, apply))
         return result
 
-    editor.graph.block = extended(editor.graph.block)
+    editor.graph.block[:] = extended(editor.graph.block)
     return tangent(total, editor.graph.block)
 
 

@@ -125,7 +125,9 @@ class Router:
             if node.inputs[position] not in self._editor.varying:
                 continue
             found = self._follow(elements.operand(node.inputs[position]), depth)
-            others = [] if node.op == DRAW else node.inputs[:position] + node.inputs[position + 1 :]
+            others = (
+                [] if node.op == DRAW else [*node.inputs[:position], *node.inputs[position + 1 :]]
+            )
             link = Link(node.op, position, elements.operand(others[0]) if others else None)
             routes = [self._extended(route, link) for route in found or ()]
             usable = [route for route in routes if route is not None]

@@ -1,6 +1,5 @@
 """A model all of whose moving jumps are comparisons that can be solved for inputs of their own."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from ..._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pr
 from ..discrete.uniforms import given_uniforms
 from ..editing import Editor
 from ..program import Program
-from ..signals.finding import find_signals
+from ..signals.finding import find_switches
 from .dependence import Elements
 from .flips import add_overrides, add_tangents, find_tail, is_additive
 from .roots import Route, Router, outer_elements
@@ -193,9 +192,9 @@ def _outside(elements: Elements) -> Elements:
 def _moving_tests(program: Program, name: str) -> tuple[Editor, list[Test]]:
     """A copy of the graph, and its moving jumps if they are plain comparisons in a plain loop."""
     editor = program.editor()
-    signals = [signal for signal in find_signals(editor, "plain", set()) if signal.jumps]
+    jumps = [switch for switch in find_switches(editor, "plain", set()) if switch.jumps]
     moved = editor.flow.after(program.leaves(editor.graph, name), smoothly=True)
-    tests = [(s.node, s.loops) for s in signals if not moved.isdisjoint(s.node.inputs)]
+    tests = [(s.node, s.loops) for s in jumps if not moved.isdisjoint(s.node.inputs)]
     for node, loops in tests:
         plain = node.op in ("lt", "le", "gt", "ge") and not node.source.in_solver
         if not plain or len(loops) > 1 or any(loop.reverse for loop in loops):
@@ -219,7 +218,7 @@ def _split(editor: Editor, node: Node, loops: Loops, depth: int = 0) -> list[Nod
         or maker.inputs[0].dtype != maker.outputs[0].dtype
     ):
         return [node]
-    side, block = sides[0], loops[-1].body if loops else editor.graph.block
+    side, block = sides[0], editor.block(loops)
     bound, candidates, start = node.inputs[1 - side], maker.inputs, len(block)
     (result,), axes = node.outputs, maker.params.get("axes", ())
     if axes and maker.outputs[0].shape != result.shape:
@@ -234,13 +233,13 @@ def _split(editor: Editor, node: Node, loops: Loops, depth: int = 0) -> list[Nod
     for var in candidates:
         inputs = [bound, var] if side else [var, bound]
         outputs = [Var(jnp.broadcast_shapes(var.shape, bound.shape), result.dtype)]
-        tests.append(dataclasses.replace(node, inputs=inputs, outputs=outputs))
+        tests.append(node.but(inputs=inputs, outputs=outputs))
     block += tests
     either = ((node.op in ("gt", "ge")) == (side == 0)) != maker.op.endswith("min")
     join, reduce = (jnp.logical_or, jnp.any) if either else (jnp.logical_and, jnp.all)
     outcomes = [test.outputs[0] for test in tests]
     joined = editor.emit(loops, (lambda x: reduce(x, axes)) if axes else join, *outcomes)
-    block.append(Node("copy", {}, [joined], [result], lambda x: [x]))
+    block.append(Node.copy(joined, result))
 
     added, position = block[start:], block.index(node)
     block[position:] = added + block[position + 1 : start]

@@ -6,7 +6,6 @@ rows of an array in each stage, and follows that request back through the graph.
 inputs, or at a loop, of which each stage then runs its own few steps.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -157,7 +156,7 @@ class Chunker:
 
     def _repeat(self, node: Node, operands: list[Var], shape: tuple[int, ...]) -> list[Var]:
         outputs = [Var(shape, var.dtype) for var in node.outputs]
-        self.block.append(dataclasses.replace(node, inputs=operands, outputs=outputs, guards=()))
+        self.block.append(node.but(inputs=operands, outputs=outputs, guards=()))
         return outputs
 
     def _share(self, var: Var) -> Var:
@@ -234,20 +233,14 @@ class Chunker:
         rows = [self.rows(outer, 0, index) for outer, _ in loop.sliced]
         shared = [self._share(outer) for outer, _ in loop.shared]
         entering = [carry.first.twin() for carry in loop.carries]
-        inputs = [inner for _, inner in loop.shared + loop.sliced] + [
-            c.entering for c in loop.carries
-        ]
-        results = [c.leaving for c in loop.carries] + [inner for _, inner in loop.stacked]
         if length == 1:
             row = [emit(self.block, functools.partial(jnp.squeeze, axis=0), var) for var in rows]
-            results = Graph(inputs, loop.body, results).inline(
-                [*shared, *row, *entering], self.block
-            )
+            results = loop.step.inline([*shared, *row, *entering], self.block)
             leaving, stacks = results[: len(entering)], results[len(entering) :]
             stacks = [emit(self.block, _leading_axis, var) for var in stacks]
         else:
-            inside, body = [var.twin() for var in inputs], []
-            results = Graph(inputs, loop.body, results).inline(inside, body)
+            inside, body = [var.twin() for var in loop.step.inputs], []
+            results = loop.step.inline(inside, body)
             pairs = list(zip([*shared, *rows, *entering], inside, strict=True))
             start = len(shared) + len(rows)
             carries = [

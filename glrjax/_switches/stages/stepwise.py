@@ -20,11 +20,11 @@ from ..._graph import (
     Var,
     as_scan,
     emit,
+    marked,
     primitives,
     pruned,
     take_rows,
     to_graph,
-    walk,
 )
 from ..discrete.scores import describes
 from ..program import Params, Point, Switches
@@ -76,7 +76,7 @@ class Stepwise:
         self._point, self._outer = switches.point, graph
         point, count = graph.inputs[switches.point], len(switches.sites)
         signals = {k: graph.outputs[k] for k in range(count) if wanted[k]}
-        thresholds = graph.outputs[count : count + switches.thresholds]
+        thresholds = list(graph.outputs[count : count + switches.thresholds])
         best = _best_cut(graph, point, signals)
         if best is None:
             self.stages, self.sites, self._carries, self._outputs = 1, list(signals), [], []
@@ -258,27 +258,22 @@ def _taylor(draw: Node, operands: list[Array]) -> list[Array]:
 
 
 def _with_plain_loops(graph: Graph) -> Graph:
-    """A copy in which a `cumsum` or its like is a scan, and an elementwise call is inlined."""
-    graph, block = graph.copy(), []
-    for node in graph.block:
-        results: list[Var] = []
+    """With a `cumsum` or its like as a scan, and an elementwise call inlined."""
+
+    def plain(node: Node | Scan) -> Block:
         nodes: Block = []
         if isinstance(node, Node) and node.op in primitives.CUMULATIVE and node.outputs[0].is_float:
             results = [emit(nodes, functools.partial(as_scan, node), *node.inputs)]
-            for made, _ in walk(nodes):
-                made.assumed_smooth = node.assumed_smooth
-            for made in nodes:
-                made.assumed_smooth = node.assumed_smooth
+            nodes = marked(Graph([], nodes, []), node.assumed_smooth).block
         elif isinstance(node, Node) and node.op == "smooth_call" and "call_jaxpr" in node.params:
             results = to_graph(node.params["call_jaxpr"], INLINED).inline(node.inputs, nodes)
-            plain = primitives.POINTWISE | {"broadcast_in_dim"}
-            results = results if all(made.op in plain for made in nodes) else []
-        copies = [
-            Node("copy", {}, [a], [b], lambda x: [x])
-            for a, b in zip(results, node.outputs, strict=False)
-        ]
-        block += [*nodes, *copies] if results else [node]
-    return Graph(graph.inputs, block, graph.outputs)
+            if not {made.op for made in nodes} <= primitives.POINTWISE | {"broadcast_in_dim"}:
+                return [node]
+        else:
+            return [node]
+        return [*nodes, *map(Node.copy, results, node.outputs)]
+
+    return graph.but(block=[new for node in graph.block for new in plain(node)]).copy()
 
 
 def _best_cut(graph: Graph, point: Var, signals: dict[int, Var]) -> tuple[Chunker, dict] | None:
