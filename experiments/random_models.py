@@ -19,7 +19,7 @@ from jax import Array
 
 import glrjax as glr
 
-from .models.paths import path_model
+from .models.paths import feedback_model, path_model
 from .models.random_models import STEPS, RandomModel, plain_draw, random_model
 
 STRATA = 16
@@ -117,8 +117,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--samples", type=int, default=2**12, help="at each of 16 thetas; default: 4096")
     add("--steps", type=int, nargs=2, default=STEPS, metavar=("A", "B"), help="default: 4 to 16")
     add("--paths", action="store_true", help="the long paths and wide sums of models/paths.py")
+    add("--feedback", action="store_true", help="its paths whose events change what follows")
     options = parser.parse_args(argv)
-    generate = path_model if options.paths else random_model
+    generate = feedback_model if options.feedback else path_model if options.paths else random_model
     seeds, sloping = range(*options.seeds), []
     faults: dict[str, list[int]] = {"crashed": [], "refused": [], "biased or without an error": []}
     for seed in seeds:

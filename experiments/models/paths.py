@@ -89,3 +89,47 @@ def path_model(seed: int, steps: tuple[int, int] = (20, 120)) -> RandomModel:
 
     fn.__doc__ = f"{form} of {choose.steps}: {', '.join(names)}"
     return RandomModel(fn, tuple(kind(shape=choose.steps) for kind in kinds), choose.interval)
+
+
+# From a level after its step, the event and the step's other noise, to the level that goes on.
+RESPONSES = {
+    "reset": lambda new, hit, b: jnp.where(hit, -0.3, new),
+    "push": lambda new, hit, b: new - hit * (0.8 + 0.2 * b),
+    "halve": lambda new, hit, b: jnp.where(hit, 0.5 * new - 0.3, new),
+}
+
+
+def feedback_model(seed: int, steps: tuple[int, int] = (20, 120)) -> RandomModel:
+    """Paths side by side whose events change what follows, and whose rewards add up."""
+    choose = Choices(seed, steps)
+    kinds = [choose.one_of(LAWS) for _ in range(2)]
+    names = [choose.one_of(options) for options in (MOVES, EVENTS, RESPONSES)]
+    form = choose.one_of(["outputs", "total", "discounted", "ending", "delayed", "mingled"])
+    names[2] = "halve" if names[0] == "product" else names[2]  # A push would leave its domain.
+    move, event, respond = MOVES[names[0]], EVENTS[names[1]], RESPONSES[names[2]]
+    scale, limit = choose.coefficient(0.3, 0.9, 0.7), choose.coefficient(0.1, 0.9, 0.8)
+    width = choose.one_of([1, 3])
+
+    def fn(theta: Array, x: tuple[Array, ...]) -> Array:
+        pairs = zip(x, kinds, strict=True)
+        a, b = ((draws - LAWS[kind].mean) / LAWS[kind].deviation for draws, kind in pairs)
+
+        def step(state: tuple, noise: tuple) -> tuple:
+            old, tally, total = state
+            new = jax.vmap(move, (0, 0, 0, None))(old, *noise, scale(theta))
+            hit = event(old, new, limit(theta))
+            tally = 0.7 * tally + hit
+            reward = jnp.mean(hit + 0.3 * jnp.cos(new) + 0.2 * jnp.tanh(tally))
+            new = new if form == "delayed" else respond(new, hit, noise[1])
+            new = 0.8 * new + 0.2 * new.mean() if form == "mingled" else new
+            return (new, tally, (0.95 * total if form == "discounted" else total) + reward), reward
+
+        start = jnp.full(width, -0.2), jnp.zeros(width), 0.0
+        (level, _, total), rewards = lax.scan(step, start, (a, b))
+        if form in ("total", "discounted"):
+            return total / len(a)
+        return rewards[3:].mean() * theta + (0.1 * level.sum() if form == "ending" else 0)
+
+    fn.__doc__ = f"{width} {form} of {choose.steps}: {', '.join(names)}"
+    shape = choose.steps, width
+    return RandomModel(fn, tuple(kind(shape=shape) for kind in kinds), choose.interval)

@@ -78,8 +78,8 @@ def linear_averaging(
 
     average = stream.averaging(flat, size, stop)
 
-    def mean(key: Any, runs: Any) -> tuple[Noisy, Faults]:
-        whole, faults = average(key, runs)
+    def mean(runs: Any, *branch: Any) -> tuple[Noisy, Faults]:
+        whole, faults = average(runs, *branch)
         end, axes = len(whole.value) - POWERS * watched, [_size(vector) for vector in vectors]
         mean = Noisy(*(x[..., :end].reshape(*x.shape[:-1], -1, *axes) for x in whole))
         if not watched:

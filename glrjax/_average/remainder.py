@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._errors import Faults, merge
@@ -46,7 +47,7 @@ def mean_of_remainder(
     if n < 8 * trial:  # A trial would cost more than it could save.
         share = 1 if n < 16 * groups or stream.sampler.replicates == 1 else 2
         mean = averaging(dataclasses.replace(stream, n_samples=n // share, progress=False))
-        return mean(jax.random.fold_in(stream.key, 1), stream.runs // share)
+        return mean(stream.runs // share, np.uint32(1))
 
     n = jnp.asarray(stream.runs, float)
     most = min(stream.batch_size or trial, trial)
@@ -56,14 +57,14 @@ def mean_of_remainder(
     average = averaging(dataclasses.replace(stream, most_batch=most, progress=False))
 
     def phase(runs: Any, number: Any) -> tuple[Array, tuple[Noisy, Faults]]:
-        mean, faults = average(jax.random.fold_in(stream.key, number), runs)
+        mean, faults = average(runs, number)
         wanted = jnp.maximum(_deserved(main, mean, trial, n, allocation), least)
         return wanted.astype(jnp.uint32), (mean, faults)
 
     # Both phases are to share their compiled code. Threads see to that, and so does a loop.
     if stream.threaded:
-        runs, (_, tried) = phase(trial, 1)
-        mean, faults = phase(runs, 2)[1]
+        runs, (_, tried) = phase(trial, np.uint32(1))
+        mean, faults = phase(runs, np.uint32(2))[1]
         return mean, merge(tried, faults)
     means, faults = jax.lax.scan(phase, jnp.asarray(trial, jnp.uint32), jnp.arange(1, 3))[1]
     return jax.tree.map(lambda x: x[1], means), jax.tree.map(jnp.sum, faults)

@@ -1,6 +1,7 @@
 """The mean of a function of one run, over batches and devices, in constant memory."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,8 +25,8 @@ Bits = UInt32[Array, "dim *batch"]
 # The sums of a batch's live runs by column, and the batch's counts of faults.
 Summand = Callable[[Bits, Bool[Array, "rows columns"]], tuple[Float[Array, "columns ..."], Faults]]
 
-# From a key and a number of runs to their mean and faults.
-Averaging = Callable[[PRNGKeyArray, UInt32[Array, ""] | int], tuple[Noisy, Faults]]
+# From a number of runs, and any numbers to add to the stream's `branch`, to their mean and faults.
+Averaging = Callable[..., tuple[Noisy, Faults]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Stream:
     threaded: bool = False  # Whether this runs in `Pieces`.
     limit: UInt32[Array, ""] | None = None  # The runs, if `n_samples` only says what to plan for.
     most_batch: int | None = None
+    branch: tuple[Any, ...] = (0,)  # Folded into the key, but only where the draws are made.
 
     @property
     def runs(self) -> Any:
@@ -83,7 +85,8 @@ class Stream:
         number = (turn * self.devices + device).astype(jnp.uint32)
         start = number * np.uint32(size)
         live = start + jnp.arange(size, dtype=jnp.uint32) < jnp.asarray(stop, jnp.uint32)
-        return number, self.sampler.bits(self.key, self.dim, self.n_samples, start, size), live
+        key = functools.reduce(jax.random.fold_in, self.branch, self.key)
+        return number, self.sampler.bits(key, self.dim, self.n_samples, start, size), live
 
     def columns(self, size: int) -> int:
         return min(self.groups, size)
@@ -92,13 +95,14 @@ class Stream:
         """With `halt`, it gives up at once if that is true, and at the first fault that asks to
         retry."""
 
-        def share(start: Any, stop: Any, key: PRNGKeyArray) -> tuple:
-            return dataclasses.replace(self, key=key)._sums(summand, size, halt, start, stop)
+        def share(start: Any, stop: Any, *branch: Any) -> tuple:
+            stream = dataclasses.replace(self, branch=self.branch + branch)
+            return stream._sums(summand, size, halt, start, stop)
 
         whole = shared_sum(share, size)
 
-        def mean(key: PRNGKeyArray, runs: Any) -> tuple[Noisy, Faults]:
-            totals, counts = self.across_devices(whole(runs, key))
+        def mean(runs: Any, *branch: Any) -> tuple[Noisy, Faults]:
+            totals, counts = self.across_devices(whole(runs, *branch))
             return Noisy.of(totals, jnp.asarray(self._sizes(runs), totals.dtype)), counts
 
         return mean

@@ -3,7 +3,14 @@
 from . import primitives
 from .analysis.axes import kept_axes
 from .analysis.constants import Constants, evaluate_closed, folded, is_key, moved, rearranged
-from .analysis.sparsity import Pattern, TooDense, components, dependence_pattern, jacobian_pattern
+from .analysis.sparsity import (
+    Pattern,
+    TooDense,
+    components,
+    dependence_pattern,
+    jacobian_pattern,
+    step_pattern,
+)
 from .analysis.work import NOMINAL_STEPS, operations, work
 from .flow import Flow, keep, pruned
 from .graph import (

@@ -18,7 +18,6 @@ from .choice import (
     GENERAL,
     LIKELIHOOD_RATIOS,
     YARDSTICK,
-    YARDSTICK_RUNS,
     Automatic,
     Candidates,
     candidates,

@@ -31,11 +31,12 @@ SPECIALISTS: dict[str, Callable[[Model, Wrt], Attempt | None]] = {
     "conditioning on each jump's own input": on_own_inputs,
     LIKELIHOOD_RATIOS[0]: functools.partial(likelihood_ratio, smoothed=True),
     LIKELIHOOD_RATIOS[1]: functools.partial(likelihood_ratio, smoothed=False),
+    "coupled paths": functools.partial(on_own_inputs, coupled=True),
     _CROSSINGS: policy.crossings_of_few_events,
 }
 
 # It is biased, and so is never chosen. It shows how good the others are.
-YARDSTICK, YARDSTICK_RUNS, _BUMP = "a 1% finite difference", 512, 0.01
+YARDSTICK, _BUMP = "a 1% finite difference", 0.01
 
 
 class Automatic(AbstractMethod):

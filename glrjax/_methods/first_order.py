@@ -20,11 +20,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._errors import NOT_FINITE, Faults, merge
 from .._graph import simplified
-from .._switches import Params, Point, Scores, Steps
+from .._switches import Params, Point, Scores, Steps, Twin
 from .base import Direction, Estimator, Spacing, first, only_if, over, typical
 from .crossings.leak import Field, leak_term
 from .crossings.sharp_draws import SHARP, find_sharp_draws, out_of_reach
 from .fields.blocks import each
+from .fields.control import Control, Observed, fit_control
 from .fields.regression import Baseline, Layout, Weights, describe, fit, weights_of
 from .fields.transport import Holder, Run
 from .model import Model, Sample
@@ -44,6 +45,15 @@ class _Parts(NamedTuple):
     change: Float[Array, " outputs"]
     groups: list[Weights]
     impossible: Float[Array, ""]
+    shift: Point | None
+
+
+class _Fitted(NamedTuple):
+    """What the pilot gives. There is a baseline for each group of weights and each output."""
+
+    baselines: Sequence[Baseline]
+    faults: Faults
+    control: Control | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +63,7 @@ class FirstOrder:
         name: The key of the parameters to differentiate in.
         scoring: Whether decisions on uniforms get the score, rather than counting as switches.
         field: With `layout`, which says what inputs each of its weights belongs to.
+        twin: A control variate for the field's weights, if there are no others.
         width: The field's, in standard deviations of the inputs.
     """
 
@@ -64,6 +75,7 @@ class FirstOrder:
     layout: Layout = Layout.none()
     width: float = 1.0
     baseline: bool = True
+    twin: Twin | None = None
 
     @functools.cached_property
     def _scores(self) -> Scores:
@@ -148,27 +160,24 @@ class FirstOrder:
         groups += [Weights.alone(declared)] if self._declared_scores else []
         if not self._forecasts:
             groups = [g._replace(features=g.features[:, :0], flags=g.flags[:, :0]) for g in groups]
-        return _Parts(value, change, groups, impossible)
+        return _Parts(value, change, groups, impossible, shift)
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
         plain = self.baseline and not (self.field or self._declared_scores)
-        if parts := plain and self._scores.parts:
-            by_part, fitted = scores_by_part(self.model, parts, self.name, params, pilot), ([], {})
-        else:
-            by_part, fitted = None, self._fitted(params, pilot) if self._layouts else ([], {})
+        parts = self._scores.parts if plain else None
+        by_part = parts and scores_by_part(self.model, parts, self.name, params, pilot)
+        fitted = self._fitted(params, pilot) if self._layouts and not parts else _Fitted([], {})
         sharp = find_sharp_draws(self.model, params, pilot, scoring=self.scoring)
 
         def adapted(spacing: Spacing) -> Estimator:
-            estimator = self._estimator(params, *fitted, spacing)
+            estimator = self._estimator(params, fitted, spacing)
             estimator = by_part._replace(leak=estimator.leak) if by_part else estimator
             return estimator._replace(faults=merge(estimator.faults, sharp))
 
         return adapted(Spacing())._replace(adapted=adapted if self.leaks else None)
 
-    def _estimator(
-        self, params: Params, baselines: list[Baseline], faults: Faults, spacing: Spacing
-    ) -> Estimator:
-        on = spacing.distinct
+    def _estimator(self, params: Params, fitted: _Fitted, spacing: Spacing) -> Estimator:
+        (baselines, faults, control), on = fitted, spacing.distinct
         if self.leaks and SHARP in faults:  # The leak can stand in for a field that is no use.
             on, faults = on & ~faults[SHARP], {f: n for f, n in faults.items() if f != SHARP}
 
@@ -177,12 +186,13 @@ class FirstOrder:
                 self._parts(params, sample, directions[0], on),
                 self.model.split(params, sample)[0],
             )
-            total = parts.change
+            total, value = parts.change, parts.value
+            if control and parts.shift is not None:
+                smoothed, slope = control(params, *self.model.split(params, sample))
+                total, value = total - jnp.sum(slope * parts.shift), value - smoothed
             for layout, group, baseline in zip(self._layouts, parts.groups, baselines, strict=True):
                 forecast = functools.partial(Baseline.__call__, layout=layout, run=group, z=z)
-                surprise = parts.value[:, None, None] - (
-                    each(forecast, baseline) if self.baseline else 0
-                )
+                surprise = value[:, None, None] - (each(forecast, baseline) if self.baseline else 0)
                 total += jnp.sum(surprise * group.weights[None], axis=(1, 2))
             return total, {NOT_FINITE: ~jnp.isfinite(parts.value).all()}
 
@@ -201,24 +211,31 @@ class FirstOrder:
         field = Field(shift, moved) if self.field else None
         return estimator._replace(leak=leak_term(self.model, sides, params, field, spacing))
 
-    def _fitted(self, params: Params, pilot: Sample) -> tuple[list[Baseline], Faults]:
-        """A baseline for each group of weights and each output."""
+    def _fitted(self, params: Params, pilot: Sample) -> _Fitted:
         size = sum(8 * len(layout.inputs) + layout.inputs.size for layout in self._layouts)
         runs = min(2 ** (_PILOT_ELEMENTS // size).bit_length() // 2, self.model.runs // 2)
         pilot, direction = first(pilot, max(runs, _LEAST_PILOT)), typical(params, self.name)
 
         def observe(sample: Sample) -> _Parts:
+            if self.twin:
+                return self._parts(params, sample, typical(params, self.name, sample), on=True)
             parts = self._parts(params, sample, direction, on=True, moved=False)
             return parts._replace(
-                change=None, groups=[g._replace(weights=None) for g in parts.groups]
+                shift=None, change=None, groups=[g._replace(weights=None) for g in parts.groups]
             )
 
         parts, z = over(pilot, observe), pilot.z[:, : self.model.layout.size]
+        control, values = None, parts.value
+        if self.twin:
+            weights = parts.groups[0].weights.sum(axis=(1, 2))
+            seen = Observed(parts.shift, values[:, 0], parts.change[:, 0], weights)
+            control, explained = fit_control(self.model, self.twin, params, pilot, seen)
+            values -= explained[:, None]
         baselines = [
-            each(functools.partial(fit, layout, group, z), parts.value.T)
+            each(functools.partial(fit, layout, group, z), values.T)
             for layout, group in zip(self._layouts, parts.groups, strict=True)
         ]
         faults = moves_impossible(parts.impossible)
         if (bearings := parts.groups[0].bearings) is not None:
             faults = faults | {SHARP: out_of_reach(bearings)}
-        return baselines, faults
+        return _Fitted(baselines, faults, control)

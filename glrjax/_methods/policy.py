@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._switches import Switch, Switches
+from .._switches import Switch, Switches, Twin
 from .base import Attempt, Wrt, refuse_order
 from .conditional.search import Search
 from .fields.transport import Holder
@@ -40,6 +40,10 @@ FEW_JUMPS = 8
 # in a third of the time. On a longer one, or behind a square root, a jump's speed varies too much
 # for them.
 SHORT_PATH = 16
+
+# From this many jumps, their noise in each other's terms is worth a twin's passes, given
+# enough runs to repay its pilot.
+MANY_EVENTS, ENOUGH_FOR_A_TWIN = 64, 4096
 
 # In a sum of independent parts, crossings are sampled in every part at once, and their variance
 # grows with the number of parts. A field's grows with its square, and is the larger past this many.
@@ -75,7 +79,7 @@ ONE_STAGE_WIDTHS, PATH_WIDTH = (1.0, 0.5, 0.25), 1.4
 
 def general(model: Model, wrt: Wrt, *, tuned: bool = False) -> list[Attempt]:
     """A `tuned` statistic is to be called often, so under `jit` both are worth compiling."""
-    attempts = localized(model, wrt, width=None, baseline=True)
+    attempts = localized(model, wrt, width=None, baseline=True, smoothed=True)
     return [*_conditioning(model, wrt, attempts[0].staged, tuned), *attempts]
 
 
@@ -147,9 +151,11 @@ def crossings_of_few_events(model: Model, wrt: Wrt) -> Attempt | None:
     return crossings(model, wrt, scoring=True, reason="many tests make up few events")
 
 
-def localized(model: Model, wrt: Wrt, *, width: float | None, baseline: bool) -> list[Attempt]:
+def localized(
+    model: Model, wrt: Wrt, *, width: float | None, baseline: bool, smoothed: bool = False
+) -> list[Attempt]:
     """The best localized field for this derivative, and any to fall back on."""
-    choice = _Choice(model, wrt, width, baseline)
+    choice = _Choice(model, wrt, width, baseline, smoothed)
     if len(wrt) > 1:
         return choice.higher_order()
     attempts = choice.first_order()
@@ -176,6 +182,7 @@ class _Choice:
     wrt: Wrt
     width: float | None
     baseline: bool
+    smoothed: bool
 
     def _widths(self, usual: tuple[float, ...]) -> tuple[float, ...]:
         return usual if self.width is None else (self.width,)
@@ -277,12 +284,24 @@ class _Choice:
             field=Stages(staging, exact=False),
             layout=staging.layout,
             width=self.width or PATH_WIDTH,
+            twin=None if staging.stepwise.has_flags else self._twin(),
             baseline=self.baseline,
         )
         name = f"Localized in {_count(staging)} stages" + " with crossings" * estimator.leaks
-        name += estimator.with_scores
+        name += estimator.with_scores + ", and a smoothed twin" * bool(estimator.twin)
         staged = Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
         return [staged] if estimator.leaks else [staged, self.spare]
+
+    def _twin(self) -> Twin | None:
+        """For a path with many events, and no flag that ends them, as a barrier's does. Where the
+        likelihood ratio applies, the twin is its."""
+        model, program = self.model, self.model.program
+        if not self.smoothed or model.runs < ENOUGH_FOR_A_TWIN or model.grid * program.size > 1:
+            return None
+        events = _moving_jumps(program.switches(kinks="none", form="folded"), self.wrt)
+        if events < MANY_EVENTS or model.scored or program.discrete(scoring=True)[0].any():
+            return None
+        return None if program.held(self.wrt[0], 1) else program.twin()
 
     def _with_scores(self, field: _Field, leaks: bool) -> Attempt:
         estimator = FirstOrder(

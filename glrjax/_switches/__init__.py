@@ -7,6 +7,7 @@ from .ratio.holding import Held
 from .ratio.smoothing import Twin
 from .signals.refusals import explaining_python_control_flow
 from .signals.sides import Sides
+from .solving.paths import Path
 from .solving.roots import Route
 from .solving.solvable import Run, Solvable
 from .stages.stepwise import Arguments, Stepwise

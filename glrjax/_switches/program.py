@@ -164,8 +164,9 @@ class Program:
         graph = self._readable.copy()
         return Editor(graph, [graph.inputs[self._point]], unfold)
 
-    def _cached(self, make: Callable[..., Any], *options: Any) -> Any:
-        if (key := (make.__name__, *options)) not in self._found:
+    def cached(self, make: Callable[..., Any], *options: Any) -> Any:
+        """`make(*options)`, for an analysis of this program that several estimators ask for."""
+        if (key := (make.__qualname__, *options)) not in self._found:
             self._found[key] = make(*options)
         return self._found[key]
 
@@ -173,27 +174,30 @@ class Program:
         self, *, kinks: Kinks = "feeding", form: Form = "plain", scoring: bool = False
     ) -> Switches:
         """The jumps that reach the result and depend on a continuous draw, and some kinks."""
-        return self._cached(self._switches, kinks, form, scoring)
+        return self.cached(self._switches, kinks, form, scoring)
 
     def sides(self, *, scoring: bool, kinks: Kinks = "none", form: Form = "plain") -> Sides:
         """The jumps and some kinks, for telling which of them lie between two runs."""
-        return self._cached(self._sides, scoring, kinks, form)
+        return self.cached(self._sides, scoring, kinks, form)
 
     def scores(self, name: str, *, scoring: bool, carried: bool) -> Scores:
         """The discrete draws that the parameters `name` move or, if `carried`, the inputs do."""
-        return self._cached(self._scores, name, scoring, carried)
+        return self.cached(self._scores, name, scoring, carried)
 
     def discrete(self, *, scoring: bool) -> tuple[Bool[np.ndarray, " inputs"], bool]:
         """Which inputs make discrete draws, and whether the others move their probabilities."""
-        return self._cached(self._discrete, scoring)
+        return self.cached(self._discrete, scoring)
 
     def held(self, name: str, order: int) -> Held | None:
         """The model with the parameters `name` held where they enter, if that holds its jumps."""
-        return self._cached(self._held, name, order)
+        return self.cached(self._held, name, order)
 
-    def twin(self, held: Held) -> Twin | None:
-        """A smoothed twin that is continuous along the move which holds them."""
-        return twin_of(self.editor(unfold=False), held.places)
+    def twin(self, places: tuple[int, ...] | None = None) -> Twin | None:
+        """A smoothed twin that is continuous in the inputs, or in the results at these `places`."""
+        return self.cached(self._twin, places)
+
+    def _twin(self, places: tuple[int, ...] | None) -> Twin | None:
+        return twin_of(self.editor(unfold=False), places)
 
     def _held(self, name: str, order: int) -> Held | None:
         return hold(editor := self.editor(unfold=False), self.leaves(editor.graph, name), order)

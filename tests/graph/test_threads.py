@@ -88,3 +88,20 @@ def test_old_code_is_dropped_before_the_mappings_run_out(monkeypatch):
     assert [get(name) for name in "aa"] == ["a", "a"] and made == ["a"]
     monkeypatch.setattr(caching, "_MOST_MAPPINGS", 0)
     assert [get(name) for name in "abba"] == [*"abba"] and made == [*"aba"]
+
+
+def test_what_does_not_depend_on_the_key_is_kept_for_the_same_values(monkeypatch):
+    monkeypatch.setattr(threads, "_WORTH_REMEMBERING", 0)
+    calls = []
+
+    def noted(x):
+        calls.append(float(x))
+        return x
+
+    def scaled(x, key):
+        return power_sums(10, 1.0, jax.pure_callback(noted, jax.typeof(x), x) * key)["first"]
+
+    run = Pieces(scaled, np.float32(1), 1.0)
+    found = [run(np.float32(x), key) for x, key in [(1, 1.0), (1, 2.0), (3, 2.0)]]
+    assert found == pytest.approx([55, 110, 330])
+    assert calls == [1, 3]

@@ -9,7 +9,7 @@ from scipy import stats
 
 import glrjax as glr
 from glrjax._methods.fields.main_effects import main_effects, polynomials
-from tests.models import KEY, assert_close
+from tests.models import KEY, assert_close, assert_matches_a_difference
 
 
 @pytest.mark.parametrize("columns", [2, 20])
@@ -55,3 +55,18 @@ def test_shadows_take_off_the_noise_of_the_far_future(kept_as):
     )
     # Without shadows the error is 0.03.
     assert_close(found, (mean(theta + 1e-4) - mean(theta - 1e-4)) / 2e-4, 0.012)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_twin_takes_the_noise_off_the_stages_of_a_long_path():
+    def relay(level, key):
+        """A heater that comes on below a level. Its noise enters twice, so it has no root."""
+
+        def step(x, z):
+            x = 0.9 * x + 0.2 * (x < level) + 0.2 * z + 0.02 * jnp.sin(z)
+            return x, x
+
+        return lax.scan(step, 0.0, random.normal(key, (200,)))[1].mean()
+
+    assert_matches_a_difference(relay, 1.0, 0.002, n_samples=4096)

@@ -67,7 +67,7 @@ def test_tune_needs_concrete_values():
 def test_trials_end_once_a_candidate_is_good_enough(variances, tried, ranking):
     seen = []
 
-    def trial(name, runs):
+    def trial(name, runs, alone):
         seen.append(name)
         if (variance := variances.get(name, 1)) is None:
             raise glr.ModelError

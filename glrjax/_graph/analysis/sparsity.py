@@ -1,6 +1,6 @@
 """Which elements of a function's results depend on which elements of its argument."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +40,17 @@ def dependence_pattern(graph: Graph, source: Var, counted: np.ndarray) -> list[P
     found[source].eliminate_zeros()
     _propagate(graph.block, found, smoothly=False)
     return [found.get(var, Pattern((var.size, source.size), dtype=bool)) for var in graph.outputs]
+
+
+def step_pattern(graph: Graph, sources: Sequence[Var]) -> list[Pattern]:
+    """The same for all the elements of several inputs, one input after another."""
+    ends = np.cumsum([var.size for var in sources])
+    found = {
+        var: Pattern(sparse.eye_array(var.size, ends[-1], k=end - var.size, dtype=bool))
+        for var, end in zip(sources, ends, strict=True)
+    }
+    _propagate(graph.block, found, smoothly=False)
+    return [found.get(var, Pattern((var.size, ends[-1]), dtype=bool)) for var in graph.outputs]
 
 
 def components(pattern: Pattern) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " columns"]]:

@@ -16,7 +16,7 @@ _PRICES |= {"gather": 4.0, "scatter": 4.0, "scatter-add": 4.0, "sort": 16.0, "do
 
 def work(closed: Any) -> float:
     """About how many additions take as long as one run of a jaxpr."""
-    return sum(map(_of_equation, getattr(closed, "jaxpr", closed).eqns))
+    return sum(map(work_of, getattr(closed, "jaxpr", closed).eqns))
 
 
 def operations(closed: Any) -> int:
@@ -25,7 +25,7 @@ def operations(closed: Any) -> int:
     return sum(max(sum(map(operations, jaxprs)), 1) for jaxprs in inner)
 
 
-def _of_equation(equation: Any) -> float:
+def work_of(equation: Any) -> float:
     op, params = equation.primitive.name, equation.params
     if not op.startswith("scatter") and (inner := [*map(work, jaxprs_in_params(params))]):
         steps = params["length"] if op == "scan" else NOMINAL_STEPS if op == "while" else 1

@@ -1,13 +1,14 @@
 """Keeps compiled programs for as long as they are of use. It leaves JAX's own caches alone."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import gc
 import pathlib
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -40,10 +41,23 @@ def shared_slot(key: Hashable, make: Callable[[], Any]) -> tuple[Slot, Any]:
                 for other in list(_slots.values()):
                     other.program = None
                 gc.collect()
-            slot.program = program = make()
+            with _without_collections():
+                slot.program = program = make()
         if slot not in _latest:
             _latest.append(slot)
         return slot, program
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """A trace makes so many objects that looking for garbage in them takes a quarter of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def crowded() -> bool:

@@ -33,13 +33,13 @@ def _options(effort: Effort) -> dict[str, Any]:
     wanted: dict[str, Any] = {
         # Code in more parts than there are cores only takes longer to compile.
         "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
+        "xla_cpu_prefer_vector_width": 512,  # Where the CPU has such vectors.
         # The other order hands small operations to other threads, which costs more than they do.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
     if effort is not Effort.FULL:
         wanted["xla_cpu_use_fusion_emitters"] = False  # XLA's older code generator.
-    if effort is Effort.LEAST:
-        wanted["xla_backend_optimization_level"] = 0
+        wanted["xla_backend_optimization_level"] = int(effort is Effort.MODEST)
     return wanted if jax.default_backend() == "cpu" else {}
 
 
@@ -56,7 +56,7 @@ def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
 
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), "glrjax")
+    return ThreadPoolExecutor(max(cores(), 4), "glrjax")  # No piece waits while a core is idle.
 
 
 def compile_later(traced: Any, effort: Effort) -> Future:

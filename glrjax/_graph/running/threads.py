@@ -3,12 +3,12 @@
 XLA gives a loop over small batches one core, and cannot be interrupted. So outside the user's `jit`
 the program is cut at each sum that `shared_sum` has marked. The host hands stretches of that sum to
 one thread for each core, and adds up what they return. The pieces are compiled side by side, and
-those between the sums, which take little of the time, with less effort.
+those between the sums, which take little of the time, with less effort. What does not depend on the
+key, such as a pilot's fit, is a piece of its own, and is not computed again for the same values.
 """
 
 import dataclasses
 import functools
-import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..analysis.work import NOMINAL_STEPS, work
+from ..analysis.work import NOMINAL_STEPS, work_of
 from ..flow import Flow, pruned
 from ..graph import Block, Graph, Node, Scan, Values, Var
 from ..primitives import DECOMPOSITIONS
@@ -28,6 +28,7 @@ from ..reading.tracing import top_level
 from .compiling import Effort, compile_later, cores
 
 _STRETCH_WORK = 5e8  # Some tenths of a second.
+_WORTH_REMEMBERING = 2e6
 _MOST_THREADS = 16  # Each holds a batch in memory, and a container may see more cores than it has.
 
 
@@ -78,6 +79,22 @@ class _Piece(NamedTuple):
         return self.executable.result()(*arguments)
 
 
+@dataclasses.dataclass(eq=False)
+class _Remembered:
+    """A piece with its last arguments, as bytes, and its results for those."""
+
+    inputs: Sequence[Var]
+    outputs: Sequence[Var]
+    executable: Future
+    last: tuple[list[bytes], Sequence[Any]] | None = None
+
+    def __call__(self, arguments: list[Any], ledger: Ledger) -> Sequence[Any]:
+        values, last = [*map(_bytes, arguments)], self.last
+        if last is None or last[0] != values:
+            self.last = last = values, self.executable.result()(*arguments)
+        return last[1]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Sum:
     """Its last two inputs are where it starts and stops. `work` is that of one `batch`."""
@@ -96,7 +113,7 @@ class _Sum:
         count, start, totals = int(counts.max()), 0, [0] * len(self.outputs)
         if ledger.kept and self in ledger.kept:
             before, done, sums = ledger.kept[self]
-            if done <= counts.min() and all(map(_equal, before, common)):
+            if done <= counts.min() and [*map(_bytes, before)] == [*map(_bytes, common)]:
                 start, totals = done, sums
         ledger.work += self.work * (count - start) / self.batch
         # The stretches are added in order and in 64 bits, so timing does not change the sum.
@@ -140,14 +157,13 @@ def _widened(x: np.ndarray) -> np.ndarray:
     return x.astype(np.float64) if x.dtype == np.float32 else x
 
 
-def _equal(a: Any, b: Any) -> bool:
-    if jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
-        a, b = jax.random.key_data(a), jax.random.key_data(b)
-    return np.asarray(a).tobytes() == np.asarray(b).tobytes()
+def _bytes(x: Any) -> bytes:
+    is_key = jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(x) if is_key else x).tobytes()
 
 
 class Pieces:
-    """`fn` for arguments like these. It is traced now, and compiled when it is first wanted.
+    """`fn` for arguments like these, whose last leaf is the key. It is compiled in other threads.
 
     If it is `brief`, its sums too will run for too short a time to repay XLA's full effort.
     """
@@ -155,13 +171,16 @@ class Pieces:
     def __init__(self, fn: Callable[..., PyTree], *arguments: PyTree, brief: bool = False):
         self._effort = Effort.MODEST if brief else Effort.FULL
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
-        self._structure, self._graph = jax.tree.structure(shapes), pruned(top_level(closed))
+        self._structure, whole = jax.tree.structure(shapes), top_level(closed)
+        self._graph = pruned(whole)
+        self._work = dict(zip(whole.block, map(work_of, closed.jaxpr.eqns), strict=True))
         # What no argument enters is copied into each piece that needs it, for XLA to simplify.
         self._varying = Flow(self._graph.block).after(self._graph.inputs)
         self._fixed = [node for node in self._graph.block if not self._varies(node)]
         self._sums: dict[tuple, Future] = {}
         # An output may be a constant or an argument, so the last piece returns each one anew.
         self._results = [var.twin() for var in self._graph.outputs]
+        self._pieces = self._cut()
 
     def __call__(self, *arguments: PyTree, ledger: Ledger | None = None) -> PyTree:
         values = Values(zip(self._graph.inputs, jax.tree.leaves(arguments), strict=True))
@@ -170,15 +189,10 @@ class Pieces:
             values.update(zip(piece.outputs, results, strict=True))
         return jax.tree.unflatten(self._structure, [values[var] for var in self._results])
 
-    def start_compiling(self) -> None:
-        """In other threads, ahead of the first call."""
-        _ = self._pieces
-
     def _varies(self, node: Any) -> bool:
         return not self._varying.isdisjoint(node.inputs)
 
-    @functools.cached_property
-    def _pieces(self) -> list[_Piece | _Sum]:
+    def _cut(self) -> list[_Piece | _Remembered | _Sum]:
         """In rounds: all else that can be computed by then, and the sums that can follow it."""
         ready: dict[Var, int] = defaultdict(int)  # The first round in which each is known.
         others: dict[int, Block] = defaultdict(list)
@@ -188,18 +202,25 @@ class Pieces:
             (sums if is_sum else others)[turn].append(node)
             ready.update(dict.fromkeys(node.outputs, turn + is_sum))
 
-        pieces = []
+        pieces: list[_Piece | _Remembered | _Sum] = []
+        keyed = Flow(self._graph.block).after(self._graph.inputs[-1:])
+        keyless = [node for node in others[0] if keyed.isdisjoint(node.inputs)]
+        if sum(self._work[node] for node in keyless) >= _WORTH_REMEMBERING:
+            pieces += [_Remembered(*piece) for piece in self._between(keyless)]
+            others[0] = [node for node in others[0] if not keyed.isdisjoint(node.inputs)]
         for turn in range(len(sums)):
-            later = [*sums.values(), *(block for k, block in others.items() if k > turn)]
-            needed = {var for node in itertools.chain(*later) for var in node.inputs}
-            needed.update(self._graph.outputs)
-            if outputs := [var for node in others[turn] for var in node.outputs if var in needed]:
-                pieces.append(self._between(others[turn], outputs))
-            pieces += [self._sum(node) for node in sums[turn]]
-        last = self._between(others[len(sums)], self._graph.outputs)
+            pieces += [*self._between(others[turn]), *map(self._sum, sums[turn])]
+        last = self._piece(others[len(sums)], self._graph.outputs)
         return [*pieces, last._replace(outputs=self._results)]
 
-    def _between(self, block: Block, outputs: Sequence[Var]) -> _Piece:
+    def _between(self, block: Block) -> list[_Piece]:
+        """The piece for those of the block's results that are needed elsewhere, if any are."""
+        rest = set(self._graph.block).difference(block)
+        needed = {var for node in rest for var in node.inputs}.union(self._graph.outputs)
+        outputs = [var for node in block for var in node.outputs if var in needed]
+        return [self._piece(block, outputs)] if outputs else []
+
+    def _piece(self, block: Block, outputs: Sequence[Var]) -> _Piece:
         made = {var for node in block for var in node.outputs}
         read = dict.fromkeys([*(var for node in block for var in node.inputs), *outputs])
         inputs = [var for var in read if var in self._varying and var not in made]
@@ -214,9 +235,9 @@ class Pieces:
         key = node.params["jaxpr"], built_in
         if key not in self._sums:
             self._sums[key] = self._compiled(inputs, [node], node.outputs, self._effort)
-        batch, closed = int(node.inputs[-3].constant), node.params["jaxpr"]
-        each = work(closed) / NOMINAL_STEPS
-        return _Sum(inputs, node.outputs, self._sums[key], batch, each, _leaves_xla(closed))
+        batch, each = int(node.inputs[-3].constant), self._work[node] / NOMINAL_STEPS
+        alone = _leaves_xla(node.params["jaxpr"])
+        return _Sum(inputs, node.outputs, self._sums[key], batch, each, alone)
 
     def _compiled(
         self, inputs: Sequence[Var], block: Block, outputs: Sequence[Var], effort: Effort

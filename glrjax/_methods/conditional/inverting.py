@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,12 +38,14 @@ class Roots(NamedTuple):
         score: The normal score of its own input at which it flips; NaN if there is none.
         rising: Whether it is true above that.
         stalled: Whether its own input hardly moves it, though others do.
+        density: That of the operand that its route starts from, at the other operand.
     """
 
     probability: Float[Array, " rows"]
     score: Float[Array, " rows"]
     rising: Bool[Array, " rows"]
     stalled: Bool[Array, " rows"]
+    density: Float[Array, " rows"]
 
     @property
     def nearness(self) -> Float[Array, " rows"]:
@@ -69,7 +71,24 @@ def solve(route: Route, others: list, draws: Draws) -> Roots:
         below = jnp.where(real, _cdf(route, draws, jnp.where(real, draw, 1)), 0)
         total += jnp.where(roots.rising, -below, below)
     score = jnp.where(real, roots.score, jnp.nan)
-    return roots._replace(probability=total.astype(float), score=score.astype(float))
+    density = jnp.where(real, jnp.abs(stop_gradient(slopes[0])), 0).astype(float)
+    return roots._replace(
+        probability=total.astype(float), score=score.astype(float), density=density
+    )
+
+
+def outcomes_at(
+    roots: Roots, root: Array, own: Array, chosen: Array, earlier: Any, outcome: Array | bool
+) -> Float[Array, "..."]:
+    """With an input at the `root` of the `chosen` comparison, the outcomes of those whose `own`
+    input it is, as signs.
+
+    They may share the root too, as `x > 1` and `x <= 1` do. Flipped in a fixed order, in which some
+    are `earlier`, their jumps add up to that of flipping them all.
+    """
+    passed = (roots.score < root) | ((roots.score == root) & earlier)
+    true = jnp.where(chosen, outcome, passed == roots.rising)
+    return jnp.where(own & ~jnp.isnan(roots.score), 2.0 * true - 1, 0)
 
 
 def _cdf(route: Route, draws: Draws, x: Array) -> Array:
@@ -109,4 +128,4 @@ def _undone(route: Route, others: list, cdf: Callable) -> tuple[Roots, Array, Ar
             y = _INVERSES[op, position](y, *([] if other is None else [other]))
     if below is None:
         real, below = real & (jnp.abs(y) < _FARTHEST), normal_tails(y)[0]
-    return Roots(jnp.where(rising, 1 - below, below), y, rising, stalled), real, draw
+    return Roots(jnp.where(rising, 1 - below, below), y, rising, stalled, y), real, draw

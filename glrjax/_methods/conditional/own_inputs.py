@@ -9,6 +9,7 @@ That is smoothed perturbation analysis. It has no weight that multiplies a whole
 its variance falls with a path's length as a bump's does. But each J_k takes two simulations. So
 the main term has approximations A_k, all from one reverse pass, and the leak makes up for their
 errors: it picks one k with probability p_k, simulates both sides, and gives (J_k - A_k) dP_k / p_k.
+Where a flip changes the state of a loop, `coupling.py` has another way to the J_k.
 """
 
 import dataclasses
@@ -22,12 +23,13 @@ from jaxtyping import Array, Bool, Float
 
 from ..._errors import NOT_FINITE, Fault, Faults
 from ..._inputs import DRAW, UNIFORM_DRAW
-from ..._switches import Params, Run, Solvable
+from ..._switches import Params, Path, Run, Solvable
 from ..base import Attempt, Direction, Estimator, Wrt, first, over, typical
 from ..model import Model, Sample
 from ..rare import mixture
 from .bridge import coarse_first
-from .inverting import LEAST_SHARE, Roots, solve
+from .coupling import coupled_jumps
+from .inverting import LEAST_SHARE, Roots, outcomes_at, solve
 
 _MOST_OUTPUTS = 16  # Each takes a reverse pass.
 
@@ -41,7 +43,7 @@ _STALLED = Fault(
 )
 
 
-def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
+def on_own_inputs(model: Model, wrt: Wrt, *, coupled: bool = False) -> Attempt | None:
     """The estimator, if the graph shows that it is right for this derivative."""
     if len(wrt) != 1 or model.phi is not None or not model.readable or not model.layout.size:
         return None
@@ -50,15 +52,14 @@ def on_own_inputs(model: Model, wrt: Wrt) -> Attempt | None:
         return None
     if model.has_counts and program.scores(name, scoring=False, carried=False).own:
         return None
-    if (solvable := Solvable.of(program, name)) is None:
+    solvable = program.cached(Solvable.of, program, name)
+    if solvable is None or (coupled and solvable.path is None):
         return None
-    reason = "each moving jump can be solved for an input of its own"
-    prepare = _Conditioned(model, name, solvable).prepare
     return Attempt(
-        "conditioning on each jump's own input",
-        prepare,
-        reason,
-        optional=solvable.doubtful,
+        "conditioning on each jump's own input" + ", with coupled paths" * coupled,
+        _Conditioned(model, name, solvable, solvable.path if coupled else None).prepare,
+        "each moving jump can be solved for an input of its own",
+        optional=solvable.doubtful and not coupled,
         staged=True,
     )
 
@@ -68,6 +69,7 @@ class _Conditioned:
     model: Model
     name: str
     solvable: Solvable
+    path: Path | None
 
     def _run(self, params: Params, sample: Sample) -> tuple[Run, list[Roots]]:
         (z, discrete), draws = self.model.split(params, sample), self.model.draws(params)
@@ -87,22 +89,27 @@ class _Conditioned:
         )[1:]
 
     def prepare(self, params: Params, pilot: Sample) -> Estimator:
+        path = self.path
         longest = max(self.solvable.routes, key=lambda route: len(route.rows))
         # A path with a floor forgets its past, and has no coarse shape.
         normal = not longest.rests and all(k.op not in (DRAW, UNIFORM_DRAW) for k in longest.links)
 
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
-            if normal and self.solvable.steps and self.model.centres is None:
+            if normal and self.solvable.steps and self.model.centres is None and not path:
                 sample = coarse_first(sample, np.asarray(longest.inputs), self.solvable.steps)
             (total, rates), (run, roots) = self._along(params, sample, directions[0])
-            for jumps, rate in zip(run.jumps, rates, strict=True):
-                total += jnp.sum(_finite(jumps) * rate[None], axis=1)
+            if path:
+                flips = self.solvable.inputs, params, sample, run.states, roots
+                total += coupled_jumps(self.model, path, *flips, jnp.concatenate(rates))
+            else:
+                for jumps, rate in zip(run.jumps, rates, strict=True):
+                    total += jnp.sum(_finite(jumps) * rate[None], axis=1)
             return total, {
                 NOT_FINITE: run.undefined | ~jnp.isfinite(run.value).all(),
                 _STALLED: jnp.stack([each.stalled.any() for each in roots]).any(),
             }
 
-        leak = None if self.solvable.exact else functools.partial(self._correction, params)
+        leak = None if self.solvable.exact or path else functools.partial(self._correction, params)
         return Estimator(term, {_STALLED: self._too_narrow(params, pilot)}, leak=leak)
 
     def _too_narrow(self, params: Params, pilot: Sample) -> Bool[Array, ""]:
@@ -131,7 +138,7 @@ class _Conditioned:
         (_, speeds), (run, roots) = self._along(params, sample, typical(params, self.name, sample))
         roots = Roots(*map(jnp.concatenate, zip(*roots, strict=True)))
         jumps = _finite(jnp.concatenate(run.jumps, axis=1))
-        inputs = np.concatenate([np.asarray(route.inputs) for route in self.solvable.routes])
+        inputs = self.solvable.inputs
         chances = _chances(jnp.concatenate(speeds), roots.nearness, jumps)
         ends, rows = jnp.cumsum(chances), jnp.arange(len(chances))
         z, discrete = self.model.split(params, sample)
@@ -142,11 +149,7 @@ class _Conditioned:
         def result(case: tuple[Array, Array]) -> Array:
             row, outcome = case
             root, own = picked(row, jnp.nan_to_num(roots.score)), picked(row, inputs)
-            # Comparisons that share the input may share the root too, as `x > 1` and `x <= 1` do.
-            # Flipped in a fixed order, their jumps add up to that of flipping them all.
-            passed = (roots.score < root) | ((roots.score == root) & (rows < row))
-            true = jnp.where(rows == row, outcome, passed == roots.rising)
-            signs = jnp.where((inputs == own) & ~jnp.isnan(roots.score), 2.0 * true - 1, 0)
+            signs = outcomes_at(roots, root, inputs == own, rows == row, rows < row, outcome)
             moved = jnp.where(jnp.arange(len(z)) == own, root, z)
             return self.solvable.overridden(signs, params, moved, discrete)
 

@@ -173,6 +173,6 @@ def _flows(
 
 def _has_no_mean(weights: Float[Array, " runs"]) -> Bool[Array, ""]:
     """Whether the tail index is well below 1, by a margin for the noise in its estimate."""
-    largest = jax.lax.top_k(jnp.abs(weights), 25)[0]
+    largest = jax.lax.top_k(jnp.abs(weights), max(len(weights) // 16, 25))[0]
     widespread = jnp.mean(jnp.abs(weights) > 1e-3 * largest[-1]) > 0.5  # Else it is a rare event.
     return (tail_index(largest) < (0.7 if len(weights) >= 1024 else 0.5)) & widespread

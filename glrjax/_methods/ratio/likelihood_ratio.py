@@ -1,14 +1,7 @@
 """The likelihood ratio method, found in the graph, with a smoothed twin as a control variate.
 
 With theta held where it enters (`_switches/ratio/holding.py`), the derivative is E[dh + h w]. There
-is no solve and no leak, but each of a long path's many weights multiplies the noise of the whole
-run. For any continuous function g of the inputs, though, Stein's identity says that E[g w + dg] =
-0, where dg is its derivative along the move. So for any beta the derivative is also
-
-    E[ dh + (h - beta g - baseline) w - beta dg ].
-
-With a twin of the model for g (`_switches/ratio/smoothing.py`), the last term is the usual
-smoothing with adjoints, and the one before it, now small, takes away its bias.
+is no solve and no leak. On a long path a twin takes off most of its noise (`fields/control.py`).
 """
 
 import dataclasses
@@ -26,14 +19,12 @@ from ..._switches import Held, Params, Point, Twin
 from ..base import Attempt, Direction, Estimator, Wrt, along, first, over, typical
 from ..crossings.sharp_draws import find_sharp_draws
 from ..fields.blocks import each
+from ..fields.control import Observed, fit_control
 from ..fields.regression import Baseline, Layout, Weights, fit, weights_of
 from ..fields.transport import Move, transport
-from ..fields.tuning import least_variance
 from ..model import Model, Sample
 from .by_part import moves_impossible
 
-# The half-widths of the twin's ramps to choose among, as shares of a comparison's usual gap.
-_WIDTHS = (0.4, 0.13, 0.04, 0.013)
 _MOST_OUTPUTS, _PILOT_RUNS = 8, 512
 
 
@@ -51,11 +42,6 @@ class _Run(NamedTuple):
         return sum((group.weights.sum(axis=(-2, -1)) for group in self.groups), jnp.zeros(()))
 
 
-class _Control(NamedTuple):
-    widths: Float[Array, " ramps"]
-    beta: Float[Array, ""]
-
-
 def likelihood_ratio(model: Model, wrt: Wrt, *, smoothed: bool) -> Attempt | None:
     """None unless theta can be held wherever it would move a jump, and any twin can be made."""
     if set(wrt) != {"theta"} or model.scored or model.grid * model.program.size > _MOST_OUTPUTS:
@@ -63,7 +49,7 @@ def likelihood_ratio(model: Model, wrt: Wrt, *, smoothed: bool) -> Attempt | Non
     if (held := model.program.held("theta", len(wrt))) is None:
         return None
     suits = len(wrt) == model.program.size == 1 and not held.scored
-    twin = model.program.twin(held) if suits else None
+    twin = model.program.twin(held.places) if suits else None
     if smoothed and twin is None:
         return None
     estimator = _LikelihoodRatio(model, held, twin if smoothed else None)
@@ -123,7 +109,11 @@ class _LikelihoodRatio:
             return None, self._run(params, *point, direction, point[0])
 
         shifts, runs = over(pilot, observe)
-        control, unexplained = self._control(params, pilot, shifts, runs)
+        control, unexplained = None, runs.value
+        if twin:
+            seen = Observed(shifts, runs.value[:, 0], runs.change[:, 0], runs.weight)
+            control, explained = fit_control(model, twin, params, pilot, seen)
+            unexplained -= explained[:, None]
         z, baselines = pilot.z[:, : model.layout.size], []
         layouts = [Layout(own, np.zeros(own.shape[1], int)) for own in self.held.inputs]
         for layout, group in zip(layouts, runs.groups, strict=True):
@@ -133,12 +123,7 @@ class _LikelihoodRatio:
 
         def term(sample: Sample, directions: Sequence[Direction]) -> tuple[Array, Faults]:
             z, discrete = model.split(params, sample)
-            smoothed, slope = jnp.zeros(()), z
-            if twin and control:
-                widths = control.widths
-                both = jax.value_and_grad(twin, 1, has_aux=True)(params, z, discrete, widths)
-                both = both[0][0], both[1]
-                smoothed, slope = (jnp.where(control.beta == 0, 0, control.beta * x) for x in both)
+            smoothed, slope = control(params, z, discrete) if control else (jnp.zeros(()), z)
             run = self._run(params, z, discrete, directions[0], slope)
             total = run.change - run.carried if twin else run.change
             for layout, group, baseline in zip(layouts, run.groups, baselines, strict=True):
@@ -153,40 +138,6 @@ class _LikelihoodRatio:
 
         faults = find_sharp_draws(model, params, pilot, scoring=True) if self.held.scored else {}
         return Estimator(term, faults | moves_impossible(runs.impossible), weight)
-
-    def _control(
-        self, params: Params, pilot: Sample, shifts: Array | None, runs: _Run
-    ) -> tuple[_Control | None, Float[Array, "runs outputs"]]:
-        """The twin's best widths and beta on the pilot, and what it leaves of each result."""
-        if (twin := self.twin) is None:
-            return None, runs.value
-
-        def trial(gaps: Array, share: Array) -> tuple[Array, tuple]:
-            widths = jnp.maximum(share * gaps, jnp.finfo(gaps.dtype).tiny ** 0.5)
-
-            def one(pair: tuple[Sample, Point]) -> tuple:
-                z, discrete = self.model.split(params, pair[0])
-                return jax.jvp(lambda z: twin(params, z, discrete, widths), (z,), (pair[1],))
-
-            (values, seen), (changes, _) = over((pilot, shifts), one)
-            return jnp.where(share == 0, seen.mean(axis=0), gaps), (widths, values, changes)
-
-        # The first trial, which has no width, measures the gaps.
-        shares = jnp.array([0, *_WIDTHS], float)
-        found = jax.lax.scan(trial, jnp.zeros(twin.ramps), shares)[1]
-        (widths, values, changes), value = (x[1:] for x in found), runs.value[:, 0]
-        terms = runs.change[:, 0] + (value - value.mean()) * runs.weight
-        controls = (values - values.mean(axis=1, keepdims=True)) * runs.weight[None] + changes
-        usable = jnp.isfinite(jnp.sum(controls**2, axis=1, keepdims=True))
-        controls = jnp.where(usable, controls, 0)
-        beta = jnp.sum(terms[None] * controls, axis=1) / jnp.sum(controls**2, axis=1)
-        # Where a decision feeds back, the twin can be chaotic in a few runs. It then gains little
-        # in the others, and only a beta of zero is safe.
-        left = jnp.sum((terms[None] - beta[:, None] * controls) ** 2, axis=1)
-        beta = jnp.where(left < jnp.sum(terms**2) / 2, beta, 0)
-        best = least_variance((terms[None] - beta[:, None] * controls)[..., None], shares[1:])
-        explained = jnp.where(beta[best] == 0, 0, beta[best] * values[best])
-        return _Control(widths[best], beta[best]), runs.value - explained[:, None]
 
     def second_order(self, params: Params, pilot: Sample) -> Estimator:
         """The first order's term is held by the same move."""

@@ -13,7 +13,6 @@ from jaxtyping import PyTree
 from ..._average import Progress
 from ..._errors import NOT_FINITE, ModelError, poison, report, report_when_run
 from ..._graph import Ledger, Pieces, configuration, runs_in_pieces
-from ..._methods import YARDSTICK
 from ..arguments import is_typed
 from ..kernel.auditing import CUT_SHORT
 from ..kernel.computing import Call, Request, Tally, compute, lenient, own_failures, shaped
@@ -48,7 +47,7 @@ def compiled(
             return results, tally
 
     def make() -> Callable[..., tuple[list, Any]]:
-        brief = settings.choice == YARDSTICK
+        brief = bool(settings.only_runs)
         return Pieces(computed, *arrays, brief=brief) if settings.threaded else jax.jit(computed)
 
     return identified.program((request, finished, settings), make, *arrays)
@@ -150,15 +149,15 @@ class Driver:
         (own, *rest), place = self._constants, self.identified.call.runs_at
         return [[np.uint32(runs) if k == place else x for k, x in enumerate(own)], *rest]
 
-    def _trial(self, name: str, runs: int) -> Callable[[], Figure]:
+    def _trial(self, name: str, runs: int, alone: bool) -> Callable[[], Figure]:
         """Starts to compile a candidate. The result runs it, on a key of its own."""
-        if name == YARDSTICK and self._request.errors:  # Its error bars need no testing.
-            return self._asking(self._request._replace(errors=False))._trial(name, runs)
         *constants, like = self._with_runs(runs)
         key = jax.random.key(0, impl=jax.random.key_impl(like))
         constants.append(key if is_typed(like) else jax.random.key_data(key))
-        settings = Settings(self.caps, threaded=True, choice=name, measured=True)
-        self._program(settings, constants)[0].start_compiling()
+        settings = Settings(
+            self.caps, threaded=True, choice=name, measured=True, only_runs=runs * alone
+        )
+        self._program(settings, constants)
         runs = self.identified.options.n_samples if self.identified.call.runs_at is None else runs
 
         def figure() -> Figure:

@@ -20,7 +20,6 @@ from ..._methods import (
     GENERAL,
     LIKELIHOOD_RATIOS,
     YARDSTICK,
-    YARDSTICK_RUNS,
     Attempt,
     Automatic,
     Candidates,
@@ -46,6 +45,8 @@ _SHARE, _LEAST_TRIAL, MOST_TRIAL = 16, 1024, 4096
 # multiple of a bump's time. The general estimator and those after it are the slowest to compile,
 # or seldom win, and must be needed.
 _GOOD, _TOLERABLE = 2, 4
+
+_YARDSTICK_RUNS = 512
 
 _FAR_BEHIND = 10  # Times a bump, from which the user is told.
 
@@ -75,9 +76,9 @@ class Choice(NamedTuple):
     yardstick: Figure | None = None
 
 
-# It starts to compile a candidate for a number of runs, and its result then gives the figure.
-# Either raises ModelError if the candidate does not suit.
-Trial = Callable[[str, int], Callable[[], Figure]]
+# It starts to compile a candidate for a number of runs, or for those alone, and its result then
+# gives the figure. Either raises ModelError if the candidate does not suit.
+Trial = Callable[[str, int, bool], Callable[[], Figure]]
 
 
 def choose(
@@ -143,14 +144,14 @@ def _measured(names: Sequence[str], trial: Trial, runs: int, thorough: bool) -> 
             return None
 
     # The yardstick is compiled while the first candidate is traced.
-    started = unless_refused(lambda: trial(YARDSTICK, YARDSTICK_RUNS))
+    started = unless_refused(lambda: trial(YARDSTICK, _YARDSTICK_RUNS, True))
     yardstick = functools.cache(lambda: started and unless_refused(started))
     figures: list[Figure] = []
     for name in names:
         enough = _GOOD if names.index(name) < names.index(GENERAL) else _TOLERABLE
         behind = figures and (bump := yardstick()) and figures[0].over(bump) > enough
         if thorough or not figures or behind:
-            figures += filter(None, [unless_refused(lambda name=name: trial(name, runs)())])
+            figures += filter(None, [unless_refused(lambda name=name: trial(name, runs, False)())])
             figures.sort(key=lambda figure, first=figures[:1]: figure.over(first[0]))
     ranking = dict.fromkeys([*(figure.name for figure in figures), GENERAL])
     return Choice(tuple(ranking), tuple(figures), yardstick())

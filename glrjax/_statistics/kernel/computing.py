@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, PyTree, UInt32
 from ..._average import MOST_PER_RUN, Estimate
 from ..._errors import Fault, Faults, ModelError, merge
 from ..._graph import in_jax, with_own_constants
-from ..._methods import YARDSTICK, YARDSTICK_RUNS, Automatic, Wrt, flatten, typical
+from ..._methods import Automatic, Wrt, flatten, typical
 from ..._records import closed
 from ..arguments import Skeleton, is_typed, split, typed_key, types_of
 from ..options import Memory
@@ -151,8 +151,8 @@ def start(
     stat, plain = static.plain(variables, constants)
     if settings.choice is not None:
         stat = stat._with(method=Automatic(settings.choice))
-    if settings.choice == YARDSTICK and stat._runs is not None:  # Small plans compile sooner.
-        stat = stat._with(n_samples=YARDSTICK_RUNS)
+    if settings.only_runs and stat._runs is not None:
+        stat = stat._with(n_samples=settings.only_runs)
     planned = stat.options.n_samples
     actual = planned if stat._runs is None else jnp.asarray(stat._runs).astype(float)
     binding = Binding(plain, settings.caps, planned, actual, stat.importance)
@@ -166,7 +166,8 @@ def start(
     errors = request.errors or stat._reads_errors or settings.measured
     pooled = order > 0 and parameters > MOST_PER_RUN and not errors
     key, dim = typed_key(constants[-1]), binding.blank.layout.dim
-    return stat, binding, Moments(stat.options, key, dim, groups, pooled, settings, stat._runs)
+    moments = Moments(stat.options, key, binding.params, dim, groups, pooled, settings, stat._runs)
+    return stat, binding, moments
 
 
 def compute(
@@ -178,7 +179,7 @@ def compute(
         stat, binding, moments = start(static, request, settings, variables, constants)
         shapes, n, results = stat._shapes(binding), stat.options.n_samples, []
         grid = () if stat.point is None else stat.point.shape
-        variances, moments.watched = None, request.errors
+        variances, moments.watched = None, request.errors and not settings.only_runs
         for wrt in request.orders:
             mean = stat._derivative(binding, moments, wrt, request.errors)
             if settings.measured and wrt[-1:] == ("theta",):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from ..._average import (
@@ -55,6 +56,8 @@ _MOST_PER_LEAK_RUN = 1024
 # On a longer grid, few runs at its ends are to be expected, and the error bars show it.
 _MOST_WATCHED = 2
 
+_PILOT_SEED = 0x9E3779B9
+
 
 class Settings(NamedTuple):
     """What earlier tries of a call have taught.
@@ -67,6 +70,7 @@ class Settings(NamedTuple):
         threaded: Whether the call is run in pieces, with its sums shared among threads.
         choice: The default method's candidate to take.
         measured: Whether its variance is wanted, even if the call asks for no error.
+        only_runs: If the program is for one trial only, its runs. It is then compiled in haste.
     """
 
     caps: tuple[int, ...] = ()
@@ -76,6 +80,7 @@ class Settings(NamedTuple):
     threaded: bool = False
     choice: str | None = None
     measured: bool = False
+    only_runs: int = 0
 
 
 def n_groups(options: Options, elements: int, parameters: int) -> int:
@@ -89,11 +94,17 @@ def n_groups(options: Options, elements: int, parameters: int) -> int:
     return 2 ** min(most.bit_length() - 1, (options.n_samples - 1).bit_length())
 
 
-def pilot_draws(key: PRNGKeyArray, dim: int, count: int, head: int = 0) -> Sample:
-    """The `head` runs are made apart, so that XLA can drop the others if no more are used."""
+def pilot_draws(params: Params, dim: int, count: int, head: int) -> Sample:
+    """They are the same for every key, so what is learnt from them can be kept for the next.
+
+    The `head` runs are made apart, so that XLA can drop the others if no more are used.
+    """
+    # Tied to the parameters, or XLA would work the draws out as it compiles, and slowly.
+    seed = jax.lax.optimization_barrier((np.uint32(_PILOT_SEED), params))[0]
+    key = jax.random.key(seed, impl="threefry2x32")
 
     def runs(start: int, stop: int) -> Sample:
-        bits = MonteCarlo().bits(jax.random.fold_in(key, 1), dim, count, start, stop - start)
+        bits = MonteCarlo().bits(key, dim, count, start, stop - start)
         return jax.vmap(Sample.of, 1, axis_size=stop - start)(bits)
 
     if not 0 < 8 * head <= count:
@@ -115,6 +126,7 @@ class Moments:
         self,
         options: Options,
         key: PRNGKeyArray,
+        params: Params,
         dim: int,
         groups: int,
         pooled: bool,
@@ -125,7 +137,7 @@ class Moments:
         axes = () if options.mesh is None else options.mesh.axis_names
         self.stream = Stream(
             options.sampler,
-            jax.random.fold_in(key, 0),
+            key,
             dim,
             options.n_samples,
             groups,
@@ -138,7 +150,7 @@ class Moments:
         # A thirty-second of the runs, within bounds, and fewer of a model with many inputs.
         size = max(min(options.n_samples // 32, 4096, max(2**18 // dim, 512), 2**23 // dim), 256)
         head = short_pilot(options.n_samples)
-        self.pilot = pilot_draws(key, dim, 2 ** (size.bit_length() - 1), head)
+        self.pilot = pilot_draws(params, dim, 2 ** (size.bit_length() - 1), head)
         self.watched = False  # Whether the error bars are wanted, and so are to be tested.
         self.faults: Faults = {}
         self.taken: list[tuple[Model, Wrt, Grid, Attempt]] = []
@@ -245,7 +257,7 @@ class Moments:
 
     def _averaged(self, estimator: Estimator, averaging: Callable) -> tuple[Noisy, Faults]:
         if estimator.leak is not None:
-            mean, faults = averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
+            mean, faults = averaging(estimator.term, self.stream)(self.stream.runs)
             leak, more = mean_of_remainder(
                 self.stream,
                 functools.partial(averaging, estimator.leak, most_per_run=_MOST_PER_LEAK_RUN),
@@ -260,9 +272,9 @@ class Moments:
                 faults, more
             )
         if not self._pooled:
-            return averaging(estimator.term, self.stream)(self.stream.key, self.stream.runs)
+            return averaging(estimator.term, self.stream)(self.stream.runs)
         pooled = dataclasses.replace(self.stream, groups=1)
-        mean, faults = averaging(estimator.term, pooled)(pooled.key, pooled.runs)
+        mean, faults = averaging(estimator.term, pooled)(pooled.runs)
         return Noisy(mean.value, jnp.zeros((self.stream.groups, *mean.value.shape))), faults
 
     def _final(self, faults: Faults) -> Faults:

@@ -24,28 +24,15 @@ from ..._graph import (
     Var,
     components,
     dependence_pattern,
+    is_key,
     pruned,
     table,
     take,
 )
 
-_LINEAR = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "reduce_sum",
-        "copy",
-        "broadcast_in_dim",
-        "reshape",
-        "squeeze",
-        "transpose",
-        "slice",
-        "concatenate",
-        "stack",
-    ]
-)
+_MOVES = {"broadcast_in_dim", "concatenate", "copy", "reshape", "slice", "squeeze", "stack"}
+_MOVES |= {"transpose"}
+_SUMS = {"add", "add_any", "neg", "reduce_sum", "sub"}
 
 # The parts are padded to one size. If that wastes more than this factor, they are kept as one.
 _MOST_PADDING = 4
@@ -66,9 +53,9 @@ class Sum:
     graph: Graph
 
     @staticmethod
-    def of(graph: Graph, point: Var) -> "Sum":
+    def of(graph: Graph, drawn: set[Var]) -> "Sum":
         """Walks back from the result for as long as the operations are linear in what is drawn."""
-        drawn, (result,) = Flow(graph.block).after([point]), graph.outputs
+        (result,) = graph.outputs
         wanted, nodes = {result}, []
         for node in reversed(graph.block):
             if (
@@ -83,19 +70,20 @@ class Sum:
         terms, constants = ([v for v in leaves if (v in drawn) is side] for side in (True, False))
         return Sum(terms, constants, Graph([*terms, *constants], nodes[::-1], [result]))
 
+    def coefficients(self, constants: Sequence[Any]) -> list[Float[Array, "outputs ..."]]:
+        """Those of each term."""
+        constants = [jnp.asarray(value).astype(float) for value in constants]
+        zeros = [jnp.zeros(term.shape) for term in self.terms]
+        return jax.jacrev(lambda terms: self.graph(*terms, *constants)[0])(zeros)
+
     def split(self, values: Sequence[Any], places: np.ndarray) -> Float[Array, "outputs parts"]:
         """What the terms at each column of `places` add to the result."""
-        values = [jnp.asarray(value).astype(float) for value in values]
         terms, constants = values[: len(self.terms)], values[len(self.terms) :]
-
-        def result(flat: Array) -> Array:
-            pieces = jnp.split(flat, np.cumsum([term.size for term in terms])[:-1])
-            shaped = (piece.reshape(term.shape) for piece, term in zip(pieces, terms, strict=True))
-            return self.graph(*shaped, *constants)[0]
-
-        flat = jnp.concatenate([term.ravel() for term in terms])
-        coefficients = jax.jacrev(result)(jnp.zeros(flat.shape))
-        chosen = jax.vmap(lambda row: take(row, places))(coefficients)
+        flat = jnp.concatenate([jnp.asarray(term).astype(float).ravel() for term in terms])
+        rows = jnp.concatenate(
+            [x.reshape(len(x), -1) for x in self.coefficients(constants)], axis=1
+        )
+        chosen = jax.vmap(lambda row: take(row, places))(rows)
         return jnp.sum(chosen * take(flat, places)[None], axis=1)
 
 
@@ -105,11 +93,13 @@ def is_linear(node: Node, drawn: set[Var]) -> bool:
         (operand,) = node.inputs
         exact = result.is_float or (result.dtype != bool and not operand.is_float)
         return exact and not jnp.issubdtype(operand.dtype, jnp.complexfloating)
+    if node.op in _MOVES:
+        return not is_key(result)
     if not jnp.issubdtype(result.dtype, jnp.floating):
-        return node.op in _LINEAR and result.dtype.itemsize >= 4  # A narrow integer may wrap round.
+        return node.op in _SUMS and result.dtype.itemsize >= 4  # A narrow integer may wrap round.
     if node.op in ("mul", "dot_general"):
         return sum(random) == 1
-    return node.op in _LINEAR or (node.op == "div" and not random[1])
+    return node.op in _SUMS or (node.op == "div" and not random[1])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,7 +129,7 @@ def find_parts(
     graph: Graph, point: Var, sides: Sequence[Var], continuous: Bool[np.ndarray, " inputs"]
 ) -> Parts:
     """The finest split in which each row of `sides`, and each term, depends on one part only."""
-    count, total = sum(var.size for var in sides), Sum.of(graph, point)
+    count, total = sum(var.size for var in sides), Sum.of(graph, Flow(graph.block).after([point]))
     terms, whole = sum(var.size for var in total.terms), Parts.whole(count, point.size)
     if min(terms, count) < 2 or terms * graph.outputs[0].size > _MOST_COEFFICIENTS:
         return whole

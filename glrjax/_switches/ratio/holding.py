@@ -84,7 +84,7 @@ class Held:
 
     graph: Graph
     structure: Any
-    places: list[int]
+    places: tuple[int, ...]
     inputs: list[Int[np.ndarray, "steps _"]]
     scored: bool
 
@@ -135,7 +135,7 @@ def hold(editor: Editor, parameters: list[Var], order: int) -> Held | None:
     fresh = [read_in_one_step(uses, loop, editor.draws[0].size) for loop in loops]
     variables, structure = jax.tree.flatten(run)
     whole = pruned(Graph([*graph.inputs, slope, tick], graph.block, variables))
-    held = sorted(places[node] for node in entries)
+    held = tuple(sorted(places[node] for node in entries))
     return Held(recomputing(whole), structure, held, fresh, bool(decisions))
 
 

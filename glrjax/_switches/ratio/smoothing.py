@@ -68,11 +68,11 @@ class Twin:
         return jnp.sum(value), jnp.stack([jnp.mean(gap) for gap in gaps]).astype(float)
 
 
-def twin_of(editor: Editor, places: Sequence[int]) -> Twin | None:
-    """It is continuous in the results of the operations at these places in program order."""
+def twin_of(editor: Editor, places: Sequence[int] | None) -> Twin | None:
+    """It is continuous in the inputs, or in the results at these places in program order."""
     graph, known = editor.graph, Constants(editor.graph.block)
-    reached = editor.flow.after(var for k in places for var in editor.nodes[k][0].outputs)
-    reached &= editor.live
+    moved = [var for k in places or () for var in editor.nodes[k][0].outputs]
+    reached = editor.flow.after(moved or editor.draws) & editor.live
     nodes = [(node, loops) for node, loops in editor.nodes if reached.intersection(node.outputs)]
     ramps = [(node, loops) for node, loops in nodes if _is_ramp(editor, node)]
     starts = [node.outputs[0] for node, _ in ramps]

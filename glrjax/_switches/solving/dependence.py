@@ -8,7 +8,7 @@ from jaxtyping import Int
 from ..._graph import Graph, Pattern, Scan, TooDense, Var, dependence_pattern, pruned
 from ..editing import Editor
 
-_MOST_ENTRIES = 20_000_000
+_MOST_ENTRIES, _LONGEST_LAG = 20_000_000, 3
 
 
 class Elements(NamedTuple):
@@ -89,7 +89,39 @@ class Dependence:
             if inner in before:
                 read = self._on(self._z, outer).tocoo()
                 np.minimum.at(first_read, read.col, read.row // inner.size)
-        return bool((first_read[inputs] < elements.steps).any())
+        return bool((first_read[inputs] + self._lag(loop, var) <= elements.steps).any())
+
+    def _lag(self, loop: Scan, var: Var) -> int:
+        """At least so many steps pass before a draw reaches the variable through the state."""
+        flow = self._editor.flow
+        reached = {inner for _, inner in loop.sliced} & self.drawn
+        entering = {carry.entering for carry in loop.carries}
+        for lag in range(_LONGEST_LAG):
+            reached = flow.after(reached, through=lambda var: var not in entering)
+            if lag and var in reached:
+                return lag
+            reached = {carry.entering for carry in loop.carries if carry.leaving in reached}
+        return _LONGEST_LAG
+
+    def readings(
+        self, loop: Scan, inputs: Int[np.ndarray, " rows"], others: list[Var]
+    ) -> tuple[Int[np.ndarray, " inputs"], list[Pattern]]:
+        """For each input, the one step of the loop that reads it; -1 if there are more, or if the
+        loop's other operands or these `others` depend on it. And for each row that the loop is
+        handed, which of these `inputs` each element is made from in some step."""
+        size, own = self._z.size, []
+        first, last = np.full(size, loop.length), np.full(size, -1)
+        for outer, inner in loop.sliced:
+            read = self._on(self._z, outer).tocoo()
+            np.minimum.at(first, read.col, read.row // inner.size)
+            np.maximum.at(last, read.col, read.row // inner.size)
+            kept = np.isin(read.col, inputs)
+            places = read.row[kept] % inner.size, read.col[kept]
+            own.append(Pattern((read.data[kept], places), (inner.size, size)))
+        outside = [outer for outer, _ in loop.shared] + [carry.first for carry in loop.carries]
+        for var in self.drawn.intersection([*outside, *others]):
+            last[self._on(self._z, var).indices] = -1
+        return np.where(first == last, last, -1), own
 
     def of_several(self, elements: Elements, source: Var, local: Pattern) -> Pattern:
         """For each, the `direct` inputs of the elements of `source` in its row of `local`."""

@@ -1,13 +1,13 @@
 """What flipping a comparison does to the result: exactly, and to first order for all at once."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from ..._graph import Block, Carry, Graph, Loops, Node, Scan, Var, primitives, put
+from ..._graph import Block, Carry, Graph, Loops, Node, Scan, Var, primitives
 from ..discrete.parts import is_linear
 from ..editing import Editor
 
@@ -27,15 +27,20 @@ def _new_input(editor: Editor, node: Node, loops: Loops) -> Var:
     return var
 
 
+def overridden(test: Node, sign: Var) -> Node:
+    """The comparison with one more operand, whose sign, unless zero, is the outcome."""
+
+    def apply(a: Any, b: Any, sign: Any) -> list:
+        return [jnp.where(sign == 0, test.apply(a, b)[0], sign > 0)]
+
+    return test.but(inputs=[*test.inputs, sign], apply=apply)
+
+
 def add_overrides(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> None:
-    """Give the graph an input for each comparison, whose sign, unless zero, is the outcome."""
-    for node, loops in tests:
-
-        def apply(a: Any, b: Any, sign: Any, compare: Callable = node.apply) -> list:
-            return [jnp.where(sign == 0, compare(a, b)[0], sign > 0)]
-
-        inputs = [*node.inputs, _new_input(editor, node, loops)]
-        put(editor.block(loops), node, node.but(inputs=inputs, apply=apply))
+    """Give the graph an input for the sign of each comparison."""
+    editor.replace(
+        {node: overridden(node, _new_input(editor, node, loops)) for node, loops in tests}
+    )
 
 
 def find_tail(editor: Editor, tests: Sequence[tuple[Node, Loops]]) -> Graph | None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 from scipy import sparse
 
 from ..._graph import Graph, Loops, Node, Pattern, TooDense, Var, primitives, pruned, take, walk
@@ -16,6 +16,7 @@ from ..program import Program
 from ..signals.finding import find_switches
 from .dependence import Elements
 from .flips import add_overrides, add_tangents, find_tail, is_additive
+from .paths import Path
 from .roots import Route, Router, outer_elements
 
 # Each takes code of its own, and so time to compile. A loop in Python makes one for each step.
@@ -31,6 +32,7 @@ class Run(NamedTuple):
         outcomes: For each route, whether its comparisons are true.
         jumps: For each route, about what each adds to the result by being true.
         others: For each route, the other operand of each link.
+        states: If the model has a `Path`, its state before each step.
     """
 
     value: Float[Array, " outputs"]
@@ -38,6 +40,7 @@ class Run(NamedTuple):
     outcomes: list[Bool[Array, " rows"]]
     jumps: list[Float[Array, "outputs rows"]]
     others: list[list[Array | None]]
+    states: list[Array]
 
 
 class Solvable:
@@ -46,6 +49,7 @@ class Solvable:
         exact: Whether a run's `jumps` are those at the roots, whatever the run's own inputs.
         doubtful: Whether a flip can change later comparisons, so that `jumps` may be far off, or a
             factor on a route may well rest at zero.
+        path: If flips change the state of one loop, whose rewards add up to the result, that loop.
         steps: The length of the longest loop or running sum; 0 if there is none.
     """
 
@@ -58,6 +62,8 @@ class Solvable:
         sums = [n.inputs[0].shape[n.params["axis"]] for n, _ in editor.nodes if n.op == "cumsum"]
         self.steps: int = max([0, *lengths, *sums])
         self.doubtful = _is_doubtful(editor, tests, self.routes)
+        self.path = _path(editor, tests, routes)
+        states = [tests[0][1][0].stack(var) for var in self.path.entering] if self.path else []
         self._tail = tail = find_tail(editor, tests)
         (result,) = editor.graph.outputs
         total = tail.inputs[0] if tail else result
@@ -73,7 +79,7 @@ class Solvable:
         outcomes = [loops[0].stack(n.outputs[0]) if loops else n.outputs[0] for n, loops in tests]
         operands = [[other and other.var for other in each] for each in self._others]
         self._shapes = [var.shape for var in outcomes]
-        wanted = result, undefined, outcomes, operands, tail.inputs if tail else []
+        wanted = result, undefined, outcomes, operands, tail.inputs if tail else [], states
         variables, self._structure = jax.tree.flatten((add_tangents(editor, tests, total), wanted))
         self._linearized = given_uniforms(pruned(editor.graph, variables), *editor.draws)
 
@@ -98,6 +104,11 @@ class Solvable:
             return None
         return Solvable(program, name, editor, tests, routes)
 
+    @property
+    def inputs(self) -> Int[np.ndarray, " rows"]:
+        """Each comparison's own input, one route after another."""
+        return np.concatenate([np.asarray(route.inputs) for route in self.routes])
+
     def run(self, *arguments: PyTree, uniforms: Array) -> Run:
         def linearized(changes: list[Array]) -> tuple[Array, tuple]:
             results = map(
@@ -111,7 +122,7 @@ class Solvable:
             return [take(arrays[number].ravel(), route.rows) for number, route in pairs]
 
         slopes, rest = jax.jacrev(linearized, has_aux=True)([*map(jnp.zeros, self._shapes)])
-        value, undefined, outcomes, operands, ends = rest
+        value, undefined, outcomes, operands, ends, states = rest
         outcomes, jumps = by_route(outcomes), jax.vmap(by_route)(slopes)
         if self._tail:
             through = jax.vmap(functools.partial(_through, self._tail, ends), out_axes=1)
@@ -120,7 +131,7 @@ class Solvable:
             [at and take(x.ravel(), at.places) for x, at in zip(*pair, strict=True)]
             for pair in zip(operands, self._others, strict=True)
         ]
-        return Run(value, undefined, outcomes, jax.lax.stop_gradient(jumps), others)
+        return Run(value, undefined, outcomes, jax.lax.stop_gradient(jumps), others, states)
 
     @functools.cached_property
     def _overridden(self) -> Graph:
@@ -143,6 +154,13 @@ def _through(tail: Graph, inputs: list[Array], true: Array, slope: Array) -> Arr
     total, *rest = inputs
     other = (total.astype(float) + jnp.where(true, -slope, slope)).astype(total.dtype)
     return jnp.where(true, -1, 1) * (tail(other, *rest)[0] - tail(total, *rest)[0])
+
+
+def _path(editor: Editor, tests: list[Test], routes: list) -> Path | None:
+    try:
+        return Path.of(editor, tests, routes)
+    except TooDense:
+        return None
 
 
 def _is_doubtful(editor: Editor, tests: list[Test], routes: list[Route]) -> bool:

@@ -130,6 +130,10 @@ class Stepwise:
         return [describes(carry.entering) for carry in self._carries]
 
     @property
+    def has_flags(self) -> bool:
+        return any(carry.entering.dtype == bool for carry in self._carries)
+
+    @property
     def has_outputs(self) -> bool:
         return bool(self._outputs)
 
