@@ -11,7 +11,7 @@ from .analysis.sparsity import (
     jacobian_pattern,
     step_pattern,
 )
-from .analysis.work import NOMINAL_STEPS, operations, work
+from .analysis.work import lengthening, operations, work
 from .flow import Flow, keep, pruned
 from .graph import (
     Block,

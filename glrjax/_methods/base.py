@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ Direction = dict[str, PyTree]
 
 # One run's unbiased estimate of the derivative along some directions, and linear in each.
 Term = Callable[[Sample, Sequence[Direction]], tuple[Float[Array, " outputs"], Faults]]
+
+Runs = TypeVar("Runs")  # A pytree whose leaves have a row for each run.
 
 
 class Spacing(NamedTuple):
@@ -160,7 +162,7 @@ def generic(point: Array) -> np.ndarray:
     return np.random.default_rng(0).uniform(1, 2, len(point)).astype(point.dtype)
 
 
-def first(pilot: Sample, count: int) -> Sample:
+def first(pilot: Runs, count: int) -> Runs:
     return jax.tree.map(lambda leaf: leaf[:count], pilot)
 
 

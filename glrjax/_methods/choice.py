@@ -26,12 +26,13 @@ from .model import Model, Sample
 from .ratio.likelihood_ratio import likelihood_ratio
 
 GENERAL, _CROSSINGS = "the general estimator", "crossings alone"
+_CONDITIONING, _COUPLED = "conditioning on each jump's own input", "coupled paths"
 LIKELIHOOD_RATIOS = "the likelihood ratio with a twin", "the likelihood ratio"
 SPECIALISTS: dict[str, Callable[[Model, Wrt], Attempt | None]] = {
-    "conditioning on each jump's own input": on_own_inputs,
+    _CONDITIONING: on_own_inputs,
     LIKELIHOOD_RATIOS[0]: functools.partial(likelihood_ratio, smoothed=True),
     LIKELIHOOD_RATIOS[1]: functools.partial(likelihood_ratio, smoothed=False),
-    "coupled paths": functools.partial(on_own_inputs, coupled=True),
+    _COUPLED: functools.partial(on_own_inputs, coupled=True),
     _CROSSINGS: policy.crossings_of_few_events,
 }
 
@@ -92,6 +93,9 @@ def candidates(model: Model, wrt: Wrt) -> Candidates:
         names = list(dict.fromkeys([GENERAL, _CROSSINGS, *names]))
     else:
         names.insert(0 if names and policy.has_few_jumps(model, wrt) else len(names), GENERAL)
+    # Where flips change later tests, the graph does not show whether two paths will soon merge.
+    if _COUPLED in names and _CONDITIONING not in names:
+        names.sort(key=lambda name: name == _COUPLED)
     return Candidates(tuple(names), tuple(name for name in found if name not in names))
 
 

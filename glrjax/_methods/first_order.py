@@ -11,7 +11,7 @@ field is right, none at all included, and a good one only lowers the noise.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class _Parts(NamedTuple):
     change: Float[Array, " outputs"]
     groups: list[Weights]
     impossible: Float[Array, ""]
-    shift: Point | None
+    shift: Any
 
 
 class _Fitted(NamedTuple):
@@ -187,7 +187,7 @@ class FirstOrder:
                 self.model.split(params, sample)[0],
             )
             total, value = parts.change, parts.value
-            if control and parts.shift is not None:
+            if control:
                 smoothed, slope = control(params, *self.model.split(params, sample))
                 total, value = total - jnp.sum(slope * parts.shift), value - smoothed
             for layout, group, baseline in zip(self._layouts, parts.groups, baselines, strict=True):
@@ -217,25 +217,46 @@ class FirstOrder:
         pilot, direction = first(pilot, max(runs, _LEAST_PILOT)), typical(params, self.name)
 
         def observe(sample: Sample) -> _Parts:
-            if self.twin:
-                return self._parts(params, sample, typical(params, self.name, sample), on=True)
-            parts = self._parts(params, sample, direction, on=True, moved=False)
-            return parts._replace(
-                shift=None, change=None, groups=[g._replace(weights=None) for g in parts.groups]
+            parts = self._parts(params, sample, direction, on=True, moved=bool(self.twin))
+            return (
+                parts
+                if self.twin
+                else parts._replace(
+                    shift=None, change=None, groups=[g._replace(weights=None) for g in parts.groups]
+                )
             )
 
         parts, z = over(pilot, observe), pilot.z[:, : self.model.layout.size]
-        control, values = None, parts.value
-        if self.twin:
-            weights = parts.groups[0].weights.sum(axis=(1, 2))
-            seen = Observed(parts.shift, values[:, 0], parts.change[:, 0], weights)
-            control, explained = fit_control(self.model, self.twin, params, pilot, seen)
-            values -= explained[:, None]
-        baselines = [
-            each(functools.partial(fit, layout, group, z), values.T)
-            for layout, group in zip(self._layouts, parts.groups, strict=True)
-        ]
         faults = moves_impossible(parts.impossible)
         if (bearings := parts.groups[0].bearings) is not None:
             faults = faults | {SHARP: out_of_reach(bearings)}
-        return _Fitted(baselines, faults, control)
+        if self.twin:
+            baseline, control = self._with_twin(self.twin, params, pilot, parts)
+            return _Fitted([baseline], faults, control)
+        pairs = zip(self._layouts, parts.groups, strict=True)
+        return _Fitted(
+            [each(functools.partial(fit, *pair, z), parts.value.T) for pair in pairs], faults
+        )
+
+    def _with_twin(
+        self, twin: Twin, params: Params, pilot: Sample, parts: _Parts
+    ) -> tuple[Baseline, Control]:
+        """The state may forecast the result far better than it does what the twin leaves. So a
+        baseline is fitted to each, and the twin is kept only if it gains on other runs."""
+        (layout,), (group,), z = self._layouts, parts.groups, pilot.z[:, : self.model.layout.size]
+        weights = group.weights.sum(axis=(1, 2))
+        plain = Observed(parts.shift, parts.value[:, 0], parts.change[:, 0], weights)
+        control, rest = fit_control(self.model, twin, params, pilot, plain)
+
+        def fitted(values: Array, changes: Array) -> tuple[Baseline, Array]:
+            runs, count = (group, z, values), 3 * len(z) // 4
+            baseline = fit(layout, *first(runs, count))
+            forecasts = jax.vmap(functools.partial(baseline, layout))(group, z)
+            terms = jnp.sum((values[:, None, None] - forecasts) * group.weights, axis=(1, 2))
+            return baseline, jnp.var((changes + terms)[count:])
+
+        both = jnp.stack([plain.values, rest.values]), jnp.stack([plain.changes, rest.changes])
+        baselines, variances = jax.vmap(fitted)(*both)
+        gains = variances[1] < variances[0]
+        baseline = jax.tree.map(lambda x: jnp.where(gains, x[1:], x[:1]), baselines)
+        return baseline, control._replace(beta=jnp.where(gains, control.beta, 0))

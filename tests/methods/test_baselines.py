@@ -9,7 +9,7 @@ from scipy import stats
 
 import glrjax as glr
 from glrjax._methods.fields.main_effects import main_effects, polynomials
-from tests.models import KEY, assert_close, assert_matches_a_difference
+from tests.models import KEY, assert_close, slope
 
 
 @pytest.mark.parametrize("columns", [2, 20])
@@ -58,15 +58,17 @@ def test_shadows_take_off_the_noise_of_the_far_future(kept_as):
 
 
 @pytest.mark.slow
-@pytest.mark.optimized
 def test_a_twin_takes_the_noise_off_the_stages_of_a_long_path():
-    def relay(level, key):
-        """A heater that comes on below a level. Its noise enters twice, so it has no root."""
+    def protein(level, key):
+        """A gene that is on while its protein is below a level."""
 
         def step(x, z):
-            x = 0.9 * x + 0.2 * (x < level) + 0.2 * z + 0.02 * jnp.sin(z)
-            return x, x
+            rna = x[0] + 0.05 * (2 * (x[1] < level) - x[0]) + 0.15 * z[0]
+            x = jnp.stack([rna, x[1] + 0.05 * (rna - 0.5 * x[1]) + 0.1 * z[1]])
+            return x, x[1]
 
-        return lax.scan(step, 0.0, random.normal(key, (200,)))[1].mean()
+        return lax.scan(step, jnp.zeros(2), random.normal(key, (200, 2)))[1].mean()
 
-    assert_matches_a_difference(relay, 1.0, 0.002, n_samples=4096)
+    difference = jax.jit(jax.vmap(lambda key: (protein(2.1, key) - protein(1.9, key)) / 0.2))
+    truth = difference(random.split(KEY, 2**14)).mean()
+    assert_close(slope(protein, None, 2.0, n_samples=4096), truth, 0.002, 0.002)

@@ -119,5 +119,5 @@ def test_the_default_takes_them_for_a_queue_with_balking():
         return lax.scan(customer, 0.0, random.exponential(key, (1000, 2)))[1][100:].mean()
 
     # The work's density is level up to the limit and exponential beyond, so 1 / (2 + limit) leave.
-    found = glr.expectation(balking, n_samples=4096).estimate_grad(2.0, KEY)
-    assert_close(found, -1 / 16, 0.002)
+    found = glr.expectation(balking, n_samples=2**14).estimate_grad(2.0, KEY)
+    assert_close(found, -1 / 16, 0.001)

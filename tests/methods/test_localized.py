@@ -7,7 +7,7 @@ from scipy import stats
 import glrjax as glr
 from experiments.models import credit, operations, small
 from tests import models
-from tests.models import KEY, assert_close, variance
+from tests.models import KEY, assert_close, slope, variance
 
 PLAIN = {"method": glr.Localized(), "sampler": glr.MonteCarlo()}
 PDF = stats.norm.pdf
@@ -197,3 +197,20 @@ def test_no_bias_at_two_samples(method):
     error = found.std() / 2048**0.5
     assert abs(found.mean() + PDF(1, 0, 2**0.5)) < 4.5 * error + 1e-5
     assert error < 0.005
+
+
+@pytest.mark.slow
+def test_a_kink_that_feeds_only_a_decision_inside_a_stage_is_held():
+    """The cap bends the first test, which the second depends on. If the field ignores it, the
+    weights have a mean other than zero, and a large constant in the result shows that."""
+
+    def dam(level, z):
+        def day(x, z):
+            x = jnp.minimum(x + jnp.exp(z), 3.0)
+            release = jnp.where(x > level, 2.2, 1.0)
+            return jnp.maximum(x - release, 0), x < release
+
+        return 20 + 1e-4 * jax.lax.scan(day, 1.0, z)[1].mean()
+
+    method = glr.Localized(width=1.4, baseline=False)
+    assert_close(slope(dam, glr.Normal(shape=20), 2.5, method=method), 0, 0.3, 1e-3)

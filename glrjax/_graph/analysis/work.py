@@ -1,6 +1,7 @@
 """A count of the arithmetic in a program. Unlike a clock, it ignores the machine's load."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from jax.extend.core import jaxprs_in_params
@@ -17,6 +18,11 @@ _PRICES |= {"gather": 4.0, "scatter": 4.0, "scatter-add": 4.0, "sort": 16.0, "do
 def work(closed: Any) -> float:
     """About how many additions take as long as one run of a jaxpr."""
     return sum(map(work_of, getattr(closed, "jaxpr", closed).eqns))
+
+
+def lengthening(caps: Sequence[int]) -> float:
+    """The factor on a run's work, if its open-ended loops go on for about half these caps."""
+    return max([2 * NOMINAL_STEPS, *caps]) / (2 * NOMINAL_STEPS)
 
 
 def operations(closed: Any) -> int:

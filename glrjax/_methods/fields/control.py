@@ -22,7 +22,8 @@ from ..model import Model, Sample
 from .tuning import least_variance
 
 # The half-widths of the twin's ramps to choose among, as shares of a comparison's usual gap.
-_WIDTHS = (0.4, 0.13, 0.04, 0.013)
+_WIDTHS = (3.6, 1.2, 0.4, 0.13, 0.04, 0.013)
+_WIDE = 0.4  # A narrower ramp may be chaotic in a run that the pilot lacks, and must gain more.
 
 
 class Control(NamedTuple):
@@ -48,8 +49,8 @@ class Observed(NamedTuple):
 
 def fit_control(
     model: Model, twin: Twin, params: Params, pilot: Sample, runs: Observed
-) -> tuple[Control, Float[Array, " runs"]]:
-    """The twin's best widths and beta on the pilot, and what it then explains of each result."""
+) -> tuple[Control, Observed]:
+    """The twin's best widths and beta on the pilot, and the runs less beta times the twin's."""
 
     def trial(gaps: Array, share: Array) -> tuple[Array, tuple]:
         widths = jnp.maximum(share * gaps, jnp.finfo(gaps.dtype).tiny ** 0.5)
@@ -66,6 +67,7 @@ def fit_control(
     widths, values, changes = (x[1:] for x in jax.lax.scan(trial, jnp.zeros(twin.ramps), shares)[1])
     terms = runs.changes + (runs.values - runs.values.mean()) * runs.weights
     controls = (values - values.mean(axis=1, keepdims=True)) * runs.weights[None] + changes
+    terms, controls = terms - terms.mean(), controls - controls.mean(axis=1, keepdims=True)
     usable = jnp.isfinite(jnp.sum(controls**2, axis=1, keepdims=True))
     controls = jnp.where(usable, controls, 0)
     beta = jnp.sum(terms[None] * controls, axis=1) / jnp.sum(controls**2, axis=1)
@@ -73,6 +75,8 @@ def fit_control(
     # in the others, and only a beta of zero is safe.
     left = jnp.sum((terms[None] - beta[:, None] * controls) ** 2, axis=1)
     beta = jnp.where(left < jnp.sum(terms**2) / 2, beta, 0)
-    best = least_variance((terms[None] - beta[:, None] * controls)[..., None], shares[1:])
-    explained = jnp.where(beta[best] == 0, 0, beta[best] * values[best])
-    return Control(twin, widths[best], beta[best]), explained
+    risks = jnp.minimum(shares[1:], _WIDE)
+    best = least_variance((terms[None] - beta[:, None] * controls)[..., None], risks)
+    value, change = (jnp.where(beta[best] == 0, 0, beta[best] * x[best]) for x in (values, changes))
+    rest = runs._replace(values=runs.values - value, changes=runs.changes - change)
+    return Control(twin, widths[best], beta[best]), rest

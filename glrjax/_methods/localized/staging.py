@@ -131,10 +131,11 @@ class Staging:
         """The switches on the way from a stage's inputs to its signals.
 
         The field is built from the signals' slopes, which jump there. Unless those switches are
-        held too, it would carry runs into them from one side faster than out of the other.
+        held too, it would carry runs into them from one side faster than out of the other. They
+        are then rows themselves, so the kinks that feed them are held as well.
         """
         signals = jax.make_jaxpr(lambda offset, stage: jnp.concatenate(self.signals(stage, offset)))
-        return Program(signals(jnp.zeros(self.size), self.example), {}).switches(kinks="bending")
+        return Program(signals(jnp.zeros(self.size), self.example), {}).switches(kinks="all")
 
     def rows(self, stage: Stage, offset: Float[Array, " size"]) -> Float[Array, " rows"]:
         return jnp.concatenate([*self.signals(stage, offset), self._within({}, offset, stage)])

@@ -103,17 +103,17 @@ class _LikelihoodRatio:
         model, twin, pilot = self.model, self.twin, first(pilot, _PILOT_RUNS)
 
         def observe(sample: Sample) -> tuple[Point | None, _Run]:
-            point, direction = model.split(params, sample), typical(params, "theta", sample)
-            if twin:
-                return self._with_shift(params, *point, direction)
-            return None, self._run(params, *point, direction, point[0])
+            point = model.split(params, sample)
+            if twin:  # One direction for all runs, or the derivative itself would count as noise.
+                return self._with_shift(params, *point, typical(params, "theta"))
+            return None, self._run(params, *point, typical(params, "theta", sample), point[0])
 
         shifts, runs = over(pilot, observe)
         control, unexplained = None, runs.value
         if twin:
             seen = Observed(shifts, runs.value[:, 0], runs.change[:, 0], runs.weight)
-            control, explained = fit_control(model, twin, params, pilot, seen)
-            unexplained -= explained[:, None]
+            control, rest = fit_control(model, twin, params, pilot, seen)
+            unexplained = rest.values[:, None]
         z, baselines = pilot.z[:, : model.layout.size], []
         layouts = [Layout(own, np.zeros(own.shape[1], int)) for own in self.held.inputs]
         for layout, group in zip(layouts, runs.groups, strict=True):

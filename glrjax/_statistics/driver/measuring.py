@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._errors import ModelError, PerformanceWarning, warn
-from ..._graph import NOMINAL_STEPS
+from ..._graph import lengthening
 from ..._methods import (
     GENERAL,
     LIKELIHOOD_RATIOS,
@@ -100,7 +100,8 @@ def choose(
     order = max(wrt.count("theta") for wrt in request.orders)
     sizes = [np.size(leaf) for leaf in arrays[0]["theta"]]
     # A bump needs two runs for each parameter, so with many it is no rival.
-    unrivalled = sum(sizes) > _FAR_BEHIND * len(sizes) or _work(identified, caps) < _VERY_LONG
+    work = identified.work * lengthening(caps)
+    unrivalled = sum(sizes) > _FAR_BEHIND * len(sizes) or work < _VERY_LONG
     alone = names[0] == GENERAL and unrivalled
     if not thorough and (runs < _SHARE * _LEAST_TRIAL or order > 1 or alone):
         return Choice(names)
@@ -124,16 +125,11 @@ def safe_choice(
     return first if first in LIKELIHOOD_RATIOS else None
 
 
-def _work(identified: Identified, caps: tuple[int, ...]) -> float:
-    """Of a run. A loop that is open-ended runs for about half its cap."""
-    return identified.work * max([2 * NOMINAL_STEPS, *caps]) / (2 * NOMINAL_STEPS)
-
-
 def _is_open(identified: Identified, request: Request, caps: tuple[int, ...]) -> bool:
     """Whether there is a choice to make."""
     method, order = identified.options.method, max(wrt.count("theta") for wrt in request.orders)
     unfixed = type(method) is Automatic and method.choice is None and not identified.closes_over
-    return unfixed and _work(identified, caps) * order >= _LONG
+    return unfixed and identified.work * lengthening(caps) * order >= _LONG
 
 
 def _measured(names: Sequence[str], trial: Trial, runs: int, thorough: bool) -> Choice:

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._average import Noisy
 from ..._graph import (
     INLINED,
-    NOMINAL_STEPS,
     Effort,
     compile_hastily,
+    lengthening,
     needs_host,
     pruned,
     tamed,
@@ -133,14 +133,14 @@ def _estimates(
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 
     batch = jax.vmap(jax.jit(run_safely) if safe else run, (None, None, 0))
-    # A table that no draw enters is made once. A batch of loops runs for about half their cap.
+    # A table that no draw enters is made once.
     one, two = (
         work(jax.make_jaxpr(batch)(middle, constants, jax.random.split(key, n))) for n in (1, 2)
     )
-    each = max(two - one, 1) * max([2 * NOMINAL_STEPS, *caps]) / 2
-    if _LEAST_RUNS * each > _MOST_WORK * NOMINAL_STEPS:
+    each = max(two - one, 1) * lengthening(caps)
+    if _LEAST_RUNS * each > _MOST_WORK:
         return None
-    runs = max(int(_WORK * NOMINAL_STEPS / each), _LEAST_RUNS)
+    runs = max(int(_WORK / each), _LEAST_RUNS)
     keys = jax.random.split(key, min(2 ** (runs.bit_length() - 1), _MOST_RUNS))
 
     def estimate(variables: dict) -> Noisy | None:
