@@ -1,5 +1,8 @@
-"""Further costs of the simulators at full size: second derivatives, training steps and memory."""
+"""Further costs of the simulators at full size: other models and lengths, gammas, memory."""
 
+import functools
+import gc
+import warnings
 from collections.abc import Callable, Iterator
 
 import jax
@@ -8,13 +11,62 @@ import numpy as np
 from jax import Array
 
 import glrjax as glr
-from experiments.models import full_size
-from experiments.models.simulators import Theta
+from experiments.models import full_size, options, rules
+from experiments.models.simulators import Theta, bump
 
-from .timing import last_line, once, warm
+from .reporting import geometric_mean
+from .timing import last_line, once, peak_gigabytes, warm
 
 KEY = jax.random.key(0)
 Row = tuple[str, str]
+
+
+def _against_a_bump(sim: Callable, theta: Theta) -> tuple[float, float, float]:
+    """Our first call's seconds; a 1% difference's variance times seconds over ours; and the largest
+    gap between the two in standard errors. Our variance is that which two calls report."""
+    runs, batch, ones = 2**14, 2**8, dict.fromkeys(sorted(theta), 1.0)
+
+    def scaled(factors: Theta, key: Array) -> Array:
+        return sim({leaf: theta[leaf] * factors[leaf] for leaf in theta}, key)
+
+    grad = functools.partial(glr.expectation(scaled, n_samples=runs).estimate_grad, ones)
+    with warnings.catch_warnings(action="ignore", category=glr.PerformanceWarning):
+        cold = once(lambda: grad(KEY))
+    found, seconds = [], []
+    for key in jax.random.split(KEY):
+        seconds.append(once(lambda key=key: found.append(grad(key)) or found[-1]))
+    values, errors = np.array(
+        [[[*x.value.values()], [*x.stderr.values()]] for x in found]
+    ).swapaxes(0, 1)
+    mean, variance = values.mean(axis=0), np.mean(errors**2, axis=0)
+
+    bumps = jax.jit(
+        lambda key: jax.vmap(lambda k: bump(scaled, ones, k))(jax.random.split(key, batch))
+    )
+    slopes = np.concatenate([bumps(key) for key in jax.random.split(KEY, 8)])
+    ratios = slopes.var(axis=0) * warm(lambda: bumps(KEY)) / batch / (variance * min(seconds))
+    gaps = np.abs(mean - slopes.mean(axis=0)) / np.sqrt(
+        variance / 2 + slopes.var(axis=0) / len(slopes)
+    )
+    return cold, geometric_mean(ratios), gaps.max()
+
+
+def threshold_rules() -> Iterator[Row]:
+    for name, (sim, theta, *_) in rules.SIMULATORS.items():
+        yield (
+            f"{name}: first call; 1% difference / ours; their gap in errors",
+            "{:.0f} s; {:.2g}; {:.1f}".format(*_against_a_bump(sim, theta)),
+        )
+
+
+def lengths() -> Iterator[Row]:
+    for name, length in (("long_queue", 2000), ("tandem_line", 400), ("range_accrual", 252)):
+        sim, theta, *_ = full_size.SIMULATORS[name]
+        sims = (functools.partial(sim, length=steps) for steps in (length // 10, length))
+        yield (
+            f"{name}: 1% difference / ours, at a tenth of the length and at all",
+            "; ".join(f"{_against_a_bump(each, theta)[1]:.2g}" for each in sims),
+        )
 
 
 def _gamma(name: str, spot: float, runs: int, step: float = 0.01) -> Row:
@@ -46,6 +98,15 @@ def _gamma(name: str, spot: float, runs: int, step: float = 0.01) -> Row:
 def gammas() -> Iterator[Row]:
     yield _gamma("bermudan", 36.0, 2**16)
     yield _gamma("phoenix", 100.0, 2**14)
+    spot = 0.999 * options.BARRIER["barrier"]
+    stat = glr.expectation(
+        lambda spot, z: options.barrier_with_flag(options.BARRIER | {"spot": spot}, z),
+        glr.Normal(shape=252),
+    )
+    yield (
+        "a gamma 0.1% from a daily barrier: estimate; truth",
+        f"{stat.estimate_hessian(spot, KEY)}; {options.barrier_gamma(252, spot):.3g}",
+    )
 
 
 def _leave_one_out(theta: Theta, key: Array, runs: int) -> Array:
@@ -93,3 +154,15 @@ glr.glr_grad(sim, n_samples=2**14)(theta, jax.random.key(0))
 print(f"{{peak_gigabytes():.2f}} GB")
 """
         yield f"{name}: peak memory of a first call", last_line("-c", code)
+
+
+def discarded() -> Iterator[Row]:
+    """Each statistic has a model, and so a program, of its own."""
+    peaks = []
+    for number in range(1, 1001):
+        stat = glr.expectation(lambda t, z, k=number: t * z + k, glr.Normal(), n_samples=64)
+        stat(1.0, KEY)
+        if number % 250 == 0:
+            gc.collect()
+            peaks.append(f"{peak_gigabytes():.2f}")
+    yield "peak GB after 250, 500, 750 and 1,000 discarded statistics", ", ".join(peaks)

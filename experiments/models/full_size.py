@@ -76,12 +76,12 @@ def bermudan(theta, key):
     )[0][2]
 
 
-def range_accrual(theta, key):
+def range_accrual(theta, key, length=252):
     def day(s, z):
-        s = s * jnp.exp(theta["vol"] * s**-0.3 * z / 252**0.5)
+        s = s * jnp.exp(theta["vol"] * s**-0.3 * z / length**0.5)
         return s, (s > theta["low"]) & (s < 1.1)
 
-    s, inside = lax.scan(day, 1.0, random.normal(key, (252,)))
+    s, inside = lax.scan(day, 1.0, random.normal(key, (length,)))
     return inside.mean() * (s > 0.85)
 
 
@@ -142,7 +142,7 @@ def call_centre(theta, key):
     return lax.while_loop(lambda state: state[0] < 60, event, start)[5] / 60
 
 
-def tandem_line(theta, key):
+def tandem_line(theta, key, length=400):
     """Three stations that block each other: the share of 400 jobs that are late."""
 
     def job(state, draws):
@@ -159,10 +159,10 @@ def tandem_line(theta, key):
             jnp.vstack([jnp.stack([first, second, third]), left[:2]]),
         ), third - now > theta["due"]
 
-    return lax.scan(job, (0.0, jnp.zeros((3, 3))), random.exponential(key, (400, 4)))[1].mean()
+    return lax.scan(job, (0.0, jnp.zeros((3, 3))), random.exponential(key, (length, 4)))[1].mean()
 
 
-def long_queue(theta, key):
+def long_queue(theta, key, length=2000):
     """Three servers, for 2,000 customers."""
 
     def customer(work, key):
@@ -172,7 +172,7 @@ def long_queue(theta, key):
         )
         return work, work[0] > 1
 
-    return lax.scan(customer, jnp.zeros(3), random.split(key, 2000))[1].mean()
+    return lax.scan(customer, jnp.zeros(3), random.split(key, length))[1].mean()
 
 
 def long_chain(theta, key):

@@ -112,8 +112,8 @@ def barrier_greeks(dates: int) -> dict[str, float]:
 
 
 @functools.cache
-def barrier_gamma(dates: int) -> float:
-    spots = BARRIER["spot"] + np.array([-0.01, 0, 0.01])
+def barrier_gamma(dates: int, spot: float = BARRIER["spot"]) -> float:
+    spots = spot + np.array([-0.01, 0, 0.01])
     low, middle, high = (barrier_price(BARRIER | {"spot": spot}, dates) for spot in spots)
     return (low - 2 * middle + high) / 0.01**2
 

@@ -63,7 +63,11 @@ class Automatic(AbstractMethod):
             reason = "fn cannot be read, but theta enters through the inputs' laws only"
             return _because(reason, GLR().derivative(plain, wrt))
         if self.choice in SPECIALISTS and (attempt := SPECIALISTS[self.choice](model, wrt)):
-            return [attempt._replace(optional=False)]
+            # A twin may give NaN where the model does not.
+            bare = self.choice == LIKELIHOOD_RATIOS[0] and SPECIALISTS[LIKELIHOOD_RATIOS[1]](
+                model, wrt
+            )
+            return [each._replace(optional=False) for each in (attempt, bare) if each]
         return policy.general(model, wrt, tuned=self.choice is not None)
 
 

@@ -79,7 +79,7 @@ ONE_STAGE_WIDTHS, PATH_WIDTH = (1.0, 0.5, 0.25), 1.4
 
 def general(model: Model, wrt: Wrt, *, tuned: bool = False) -> list[Attempt]:
     """A `tuned` statistic is to be called often, so under `jit` both are worth compiling."""
-    attempts = localized(model, wrt, width=None, baseline=True, smoothed=True)
+    attempts = _Choice(model, wrt, None, True, smoothed=True, tuned=tuned).attempts()
     return [*_conditioning(model, wrt, attempts[0].staged, tuned), *attempts]
 
 
@@ -151,16 +151,8 @@ def crossings_of_few_events(model: Model, wrt: Wrt) -> Attempt | None:
     return crossings(model, wrt, scoring=True, reason="many tests make up few events")
 
 
-def localized(
-    model: Model, wrt: Wrt, *, width: float | None, baseline: bool, smoothed: bool = False
-) -> list[Attempt]:
-    """The best localized field for this derivative, and any to fall back on."""
-    choice = _Choice(model, wrt, width, baseline, smoothed)
-    if len(wrt) > 1:
-        return choice.higher_order()
-    attempts = choice.first_order()
-    carried = model.program.discrete(scoring=True)[1]
-    return [*attempts, choice.spare] if carried and len(attempts) == 1 else attempts
+def localized(model: Model, wrt: Wrt, *, width: float | None, baseline: bool) -> list[Attempt]:
+    return _Choice(model, wrt, width, baseline).attempts()
 
 
 def _moving_jumps(switches: Switches, names: Wrt) -> int:
@@ -182,7 +174,15 @@ class _Choice:
     wrt: Wrt
     width: float | None
     baseline: bool
-    smoothed: bool
+    smoothed: bool = False
+    tuned: bool = False
+
+    def attempts(self) -> list[Attempt]:
+        """The best localized field for this derivative, and any to fall back on."""
+        if len(self.wrt) > 1:
+            return self.higher_order()
+        attempts, carried = self.first_order(), self.model.program.discrete(scoring=True)[1]
+        return [*attempts, self.spare] if carried and len(attempts) == 1 else attempts
 
     def _widths(self, usual: tuple[float, ...]) -> tuple[float, ...]:
         return usual if self.width is None else (self.width,)
@@ -284,13 +284,21 @@ class _Choice:
             field=Stages(staging, exact=False),
             layout=staging.layout,
             width=self.width or PATH_WIDTH,
-            twin=None if staging.stepwise.has_flags else self._twin(),
             baseline=self.baseline,
         )
         name = f"Localized in {_count(staging)} stages" + " with crossings" * estimator.leaks
-        name += estimator.with_scores + ", and a smoothed twin" * bool(estimator.twin)
+        name += estimator.with_scores
         staged = Attempt(name, estimator.prepare, "each switch has inputs of its own", staged=True)
-        return [staged] if estimator.leaks else [staged, self.spare]
+        attempts = [staged] if estimator.leaks else [staged, self.spare]
+        if staging.stepwise.has_flags or (twin := self._twin()) is None:
+            return attempts
+        # A twin may give NaN where the model does not, so the stages alone come after it.
+        smoothed = staged._replace(
+            description=name + ", and a smoothed twin",
+            prepare=dataclasses.replace(estimator, twin=twin).prepare,
+            optional=not self.tuned,
+        )
+        return [smoothed, *attempts]
 
     def _twin(self) -> Twin | None:
         """For a path with many events, and no flag that ends them, as a barrier's does. Where the

@@ -92,16 +92,21 @@ def test_old_code_is_dropped_before_the_mappings_run_out(monkeypatch):
 
 def test_what_does_not_depend_on_the_key_is_kept_for_the_same_values(monkeypatch):
     monkeypatch.setattr(threads, "_WORTH_REMEMBERING", 0)
-    calls = []
+    run = Pieces(lambda x, key: power_sums(10, 1.0, x**2 * key)["first"], 1.0, 1.0)
+    found, kept = [], []
+    for arguments in [(1.0, 1.0), (1.0, 2.0), (3.0, 2.0)]:
+        found.append(run(*arguments))
+        kept.append(run._pieces[0].last)
+    assert found == pytest.approx([55, 110, 990])
+    assert kept[0] is kept[1] is not kept[2]
 
-    def noted(x):
-        calls.append(float(x))
-        return x
 
-    def scaled(x, key):
-        return power_sums(10, 1.0, jax.pure_callback(noted, jax.typeof(x), x) * key)["first"]
+def test_what_the_host_supplies_is_not_kept(monkeypatch):
+    monkeypatch.setattr(threads, "_WORTH_REMEMBERING", 0)
+    prices = [1, 2]
 
-    run = Pieces(scaled, np.float32(1), 1.0)
-    found = [run(np.float32(x), key) for x, key in [(1, 1.0), (1, 2.0), (3, 2.0)]]
-    assert found == pytest.approx([55, 110, 330])
-    assert calls == [1, 3]
+    def priced(x, key):
+        return key * jax.pure_callback(lambda x: x * np.float32(prices.pop(0)), x, x)
+
+    run = Pieces(priced, np.float32(1), 1.0)
+    assert [run(np.float32(1), 1.0) for _ in range(2)] == [1, 2]

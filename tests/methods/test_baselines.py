@@ -8,7 +8,9 @@ from jax import lax, random
 from scipy import stats
 
 import glrjax as glr
+from glrjax._methods import GENERAL, LIKELIHOOD_RATIOS, Automatic
 from glrjax._methods.fields.main_effects import main_effects, polynomials
+from glrjax._switches import Program
 from tests.models import KEY, assert_close, slope
 
 
@@ -72,3 +74,34 @@ def test_a_twin_takes_the_noise_off_the_stages_of_a_long_path():
     difference = jax.jit(jax.vmap(lambda key: (protein(2.1, key) - protein(1.9, key)) / 0.2))
     truth = difference(random.split(KEY, 2**14)).mean()
     assert_close(slope(protein, None, 2.0, n_samples=4096), truth, 0.002, 0.002)
+
+
+def stopped(level, x):
+    return lax.stop_gradient(1.0 * (x > level))
+
+
+def rarely_nan(level, x):
+    return jnp.where(x > level, 1 + 0 * jnp.log(x + 4.6), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("choice", [GENERAL, LIKELIHOOD_RATIOS[0]])
+@pytest.mark.parametrize("reward", [stopped, rarely_nan])
+def test_what_is_harmless_in_a_model_is_so_in_its_twin(reward, choice):
+    def share(level, key):
+        # Only if the test reads the last step's draw is it out of the likelihood ratio's reach.
+        def step(old, z):
+            return z, reward(level, old if choice == GENERAL else z)
+
+        return lax.scan(step, 0.0, random.normal(key, (101,)))[1][1:].mean()
+
+    stat = glr.expectation(share, n_samples=4096, method=Automatic(choice))
+    assert_close(jax.jit(stat.estimate_grad)(0.3, KEY), -stats.norm.pdf(0.3), 0.01)
+
+
+def test_a_model_whose_count_goes_to_the_host_has_no_twin():
+    def fn(level, z):
+        count = jnp.sum(1.0 * (z + level > 0))
+        return jax.pure_callback(np.sqrt, count, count, vmap_method="broadcast_all")
+
+    assert Program(jax.make_jaxpr(fn)(0.3, jnp.zeros(9)), {"theta": [0.3]}).twin() is None

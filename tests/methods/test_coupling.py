@@ -68,6 +68,22 @@ def test_a_running_total_and_a_test_that_comes_a_step_after_its_input():
     assert_close(coupled(share), slopes_of_firing().mean(), 0.002)
 
 
+@pytest.mark.parametrize(
+    ("test", "start"),
+    [(lambda gap: jnp.sqrt(jnp.maximum(gap, 0)) > 0, 0), (lambda gap: gap > 0, np.uint8(250))],
+    ids=["a test whose slope vanishes at its root", "a total that has no sign"],
+)
+def test_a_count_that_goes_down(test, start):
+    def left(theta, key):
+        def step(state, z):
+            fired = test(z - 2.0 * state[0] - theta)
+            return (fired, state[1] - fired), None
+
+        return lax.scan(step, (False, start), random.normal(key, (20,)))[0][1]
+
+    assert_close(coupled(left), -slopes_of_firing()[:20].sum(), 0.2)
+
+
 def test_independent_parts_follow_a_flip_each():
     found = coupled(lambda theta, key: tired(theta, key, (16,)).mean())
     assert_close(found, slopes_of_firing().mean(), 0.0005)

@@ -173,6 +173,7 @@ class Pieces:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*arguments)
         self._structure, whole = jax.tree.structure(shapes), top_level(closed)
         self._graph = pruned(whole)
+        self._is_pure = not any("callback" in op for op in primitives_in(closed))
         self._work = dict(zip(whole.block, map(work_of, closed.jaxpr.eqns), strict=True))
         # What no argument enters is copied into each piece that needs it, for XLA to simplify.
         self._varying = Flow(self._graph.block).after(self._graph.inputs)
@@ -205,7 +206,7 @@ class Pieces:
         pieces: list[_Piece | _Remembered | _Sum] = []
         keyed = Flow(self._graph.block).after(self._graph.inputs[-1:])
         keyless = [node for node in others[0] if keyed.isdisjoint(node.inputs)]
-        if sum(self._work[node] for node in keyless) >= _WORTH_REMEMBERING:
+        if self._is_pure and sum(self._work[node] for node in keyless) >= _WORTH_REMEMBERING:
             pieces += [_Remembered(*piece) for piece in self._between(keyless)]
             others[0] = [node for node in others[0] if not keyed.isdisjoint(node.inputs)]
         for turn in range(len(sums)):

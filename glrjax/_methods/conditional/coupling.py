@@ -58,15 +58,19 @@ def coupled_jumps(
     found = found._replace(score=jnp.where(path.flips >= 0, found.score, jnp.nan))
     first, second = sample.uniforms((2, *sizes.shape[1:]), _CHOICE, jnp.zeros(()))
 
-    # Each step and part puts up one of its flips. Its own input goes to its root.
+    # Each step and part puts up one of its flips, whose own input goes to its root.
     ends, ranks = jnp.cumsum(sizes, axis=0), np.arange(len(sizes))[:, None, None]
     rank = jnp.sum(ends < (first * ends[-1])[None], axis=0, keepdims=True)
-    chosen, owners = (ranks == rank) & (sizes > 0), inputs[path.flips]
-    root = jnp.sum(jnp.where(chosen, found.score, 0), axis=0, keepdims=True)
-    own = owners == jnp.sum(jnp.where(chosen, owners + 1, 0), axis=0, keepdims=True) - 1
+    chosen = (ranks == rank) & (sizes > 0)
+
+    def picked(values: Array | np.ndarray) -> Array:
+        return jnp.broadcast_to(jnp.where(chosen, values, 0).sum(axis=0), chosen.shape)
+
+    owners, root = inputs[path.flips], picked(found.score)
+    own = (owners == picked(owners)) & chosen.any(axis=0, keepdims=True)
     (z, discrete), where = model.split(params, sample), np.full(model.layout.size, -1)
     where[inputs] = positions = _positions(path.flips)
-    moved = jnp.where(take(own.ravel(), where), take((root + 0 * sizes).ravel(), where), z)
+    moved = jnp.where(take(own.ravel(), where), take(root.ravel(), where), z)
     signs = [
         outcomes_at(found, root, own, chosen, ranks < rank, outcome).ravel()
         for outcome in (True, False)
@@ -83,6 +87,7 @@ def coupled_jumps(
     started, earned = jax.lax.scan(advance, pair, (steps, ends[-1], second))[1]
 
     def gather(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Credits what has been earned to the step in which its flip was started."""
         total = later + step[1]
         return jnp.where(step[0][None], 0, total), jnp.where(step[0][None], total, 0)
 
@@ -92,9 +97,13 @@ def coupled_jumps(
 
 
 def _sizes(roots: Roots) -> Float[Array, " rows"]:
-    """A route's densities, in units that suit a comparison with other routes."""
-    total = jnp.maximum(roots.density.sum(), jnp.finfo(roots.density.dtype).tiny ** 0.5)
-    return roots.density * (roots.nearness.sum() / total)
+    """About in proportion to a route's rates, and positive wherever there is a root.
+
+    The densities depend on the units of each test, so they are scaled to the roots' nearness.
+    """
+    density = jnp.nan_to_num(roots.density, posinf=0)
+    total = jnp.maximum(density.sum(), jnp.finfo(density.dtype).tiny ** 0.5)
+    return density * (roots.nearness.sum() / total) + 0.25 * roots.nearness
 
 
 def _positions(flips: np.ndarray) -> Int[np.ndarray, " flips"]:
@@ -143,5 +152,9 @@ def _distance(high: list[Array], low: list[Array], labels: list[np.ndarray], par
         gap = jnp.abs(a.astype(float) - b.astype(float))
         return jnp.where(a == b, 0, jnp.where((gap > 0) & (gap < 1e30), gap, 1)).ravel()
 
-    columns = table(np.concatenate([np.zeros(0, int), *map(np.ravel, labels)]), parts)
-    return take(jnp.concatenate([jnp.zeros(0), *map(gaps, high, low)]), columns).sum(axis=0)
+    changed = [k for k, each in enumerate(labels) if (each >= 0).any()]
+    columns = table(
+        np.concatenate([np.zeros(0, int), *(labels[k].ravel() for k in changed)]), parts
+    )
+    every = jnp.concatenate([jnp.zeros(0), *(gaps(high[k], low[k]) for k in changed)])
+    return take(every, columns).sum(axis=0)

@@ -128,4 +128,5 @@ def _undone(route: Route, others: list, cdf: Callable) -> tuple[Roots, Array, Ar
             y = _INVERSES[op, position](y, *([] if other is None else [other]))
     if below is None:
         real, below = real & (jnp.abs(y) < _FARTHEST), normal_tails(y)[0]
-    return Roots(jnp.where(rising, 1 - below, below), y, rising, stalled, y), real, draw
+    probability, no_density = jnp.where(rising, 1 - below, below), jnp.zeros_like(y)
+    return Roots(probability, y, rising, stalled, no_density), real, draw

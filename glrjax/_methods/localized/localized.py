@@ -17,12 +17,12 @@ class Localized(AbstractMethod):
     In normal scores z, with g the switches' signals, J their Jacobian, r their rates of change and
     c the width, it moves the inputs by s = -J' (J J' + diag(g^2 / c^2))^-1 r. It weights the result
     by div s - z . s. It needs no pivots and no invertible Jacobian. Along a path each step does so
-    alone, and sampled crossings make up for whatever that fails to hold. This is the default
-    without its conditioning.
+    alone, and sampled crossings make up for whatever that fails to hold. The default's general
+    estimator is this, with conditioning and a twin where they help.
 
     Args:
         width: How far from a jump the weight acts, in standard deviations of the inputs. By
-            default the best of a few, from 1/4 to 2, on pilot draws.
+            default it is 1.4 along a path, and otherwise the best of a few on pilot draws.
         baseline: Whether to take a forecast off the result before it is weighted.
 
     Raises:

@@ -155,7 +155,7 @@ class Driver:
         key = jax.random.key(0, impl=jax.random.key_impl(like))
         constants.append(key if is_typed(like) else jax.random.key_data(key))
         settings = Settings(
-            self.caps, threaded=True, choice=name, measured=True, only_runs=runs * alone
+            self.caps, threaded=True, choice=name, measured=True, only_runs=runs if alone else 0
         )
         self._program(settings, constants)
         runs = self.identified.options.n_samples if self.identified.call.runs_at is None else runs

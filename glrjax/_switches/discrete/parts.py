@@ -84,7 +84,7 @@ class Sum:
             [x.reshape(len(x), -1) for x in self.coefficients(constants)], axis=1
         )
         chosen = jax.vmap(lambda row: take(row, places))(rows)
-        return jnp.sum(chosen * take(flat, places)[None], axis=1)
+        return jnp.sum(jnp.where(chosen == 0, 0, chosen * take(flat, places)[None]), axis=1)
 
 
 def is_linear(node: Node, drawn: set[Var]) -> bool:

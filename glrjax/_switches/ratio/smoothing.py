@@ -32,6 +32,7 @@ from ..._graph import (
 )
 from ..editing import Editor
 from ..signals import rules
+from ..signals.refusals import is_unreadable
 
 _LOGIC: dict[str, Callable[..., Any]] = {
     "and": lambda a, b: a * b,
@@ -81,6 +82,8 @@ def twin_of(editor: Editor, places: Sequence[int] | None) -> Twin | None:
     for node, _ in nodes:
         if not soft.isdisjoint(node.inputs):
             changes[node] = _on_numbers(editor, node, soft)
+        elif node.op == "stop_gradient" and not node.assumed_smooth:  # A flag has a slope here.
+            changes[node] = lambda x: [x]
         elif node.outputs[0] not in soft and _jumps(editor, known, node):
             return None
     if not ramps or None in changes.values():
@@ -107,6 +110,8 @@ def _jumps(editor: Editor, known: Constants, node: Node) -> bool:
         return True
     if node.assumed_smooth or not any(var.is_float for var in node.inputs):
         return False
+    if is_unreadable(node):
+        return True
     if node.source.interpolates:  # Its look-up makes only a kink, unless two knots are one.
         knots = known(node.inputs[0]) if node.op == "searchsorted" else np.arange(2)
         return node.op == "rem" or knots is None or not (np.diff(knots) > 1e-12).all()

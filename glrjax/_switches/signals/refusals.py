@@ -24,9 +24,8 @@ def refuse_unreadable(graph: Graph, params: Sequence[Var], draws: list[Var]) -> 
     for node in nodes:
         if node.assumed_smooth:
             continue
-        opaque = node.op == "while" or "callback" in node.op
-        unknown = opaque or _coarsens(node) or not (node.op in _KNOWN or rules.rules(node, set()))
-        if (unknown and varying & {*node.inputs}) or (opaque and moved & {*node.inputs}):
+        hides = is_unreadable(node) and varying & {*node.inputs}
+        if hides or (_is_opaque(node) and moved & {*node.inputs}):
             raise ModelError(_explain(node))
 
     jumps = [
@@ -55,6 +54,16 @@ def refuse_unreadable(graph: Graph, params: Sequence[Var], draws: list[Var]) -> 
                 "run. Declare them in `inputs`, as glr.Normal(shape=...) or as glr.Key() for "
                 "a fresh key in each run, and read them from x."
             )
+
+
+def is_unreadable(node: Node) -> bool:
+    """Whether it may jump, for all that is known, as a floating operand changes."""
+    known = node.op in _KNOWN or rules.rules(node, set())
+    return _is_opaque(node) or _coarsens(node) or not known
+
+
+def _is_opaque(node: Node) -> bool:
+    return node.op == "while" or "callback" in node.op
 
 
 def _draws_from_a_fixed_key(node: Node, drawn: set[Var]) -> bool:
@@ -96,7 +105,7 @@ def _explain(node: Node) -> str:
             f"The operator of the linear solve at {line} has a jump in it. Work out the condition "
             "before the solve, outside the function that the solver calls."
         )
-    if node.op == "while" or "callback" in node.op:
+    if _is_opaque(node):
         return (
             f"The function at {line} runs a callback or an open-ended loop that cannot be read, "
             "and may hide a jump. Write it in jax.numpy; or, if it is smooth and has a derivative "

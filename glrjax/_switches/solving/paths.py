@@ -45,8 +45,7 @@ class Path:
     """The routes' comparisons, one route after another, are called the flips.
 
     Attributes:
-        states: Variables of the whole graph with the loop's state before each step.
-        flips: For each step and each part, those whose own input is read there.
+        flips: With axes (rank, step, part), those whose own input is read there, padded with -1.
         places: For each test, the flip of each of its elements in each step, or -1.
         lags: For each flip, the steps from its input to its test.
     """
@@ -154,7 +153,8 @@ class Path:
     def gap(self, high: list[Array], low: list[Array]) -> Float[Array, "outputs parts"]:
         """By how much one copy's step has earned more than the other's."""
         count = len(self._reward.terms)
-        gaps = [a.astype(float) - b.astype(float) for a, b in zip(high, low[:count], strict=False)]
+        pairs = zip(high[:count], low[:count], strict=True)
+        gaps = [jnp.where(a == b, 0, a.astype(float) - b.astype(float)) for a, b in pairs]
         labels = np.concatenate([each.ravel() for each in self.labels.terms])
         return self._reward.split([*gaps, *high[count:]], table(labels, self.parts))
 
@@ -166,6 +166,8 @@ def _reward(*arrays: Any) -> Any:
 
 def _only_adds(loop: Scan, carry: Carry) -> bool:
     """Whether the loop variable is a running total, which nothing but its own update reads."""
+    if jnp.issubdtype(carry.first.dtype, jnp.unsignedinteger):  # From zero it could wrap round.
+        return False
     reached = Flow(loop.body).after([carry.entering])
 
     def passes_on(node: Node) -> bool:
@@ -194,11 +196,12 @@ def _parts(step: Graph, rows: list[Var], state: list[Var], tests: int, own: list
     state, the tests' outcomes and the rewards' terms."""
     pattern = Pattern(sparse.vstack(step_pattern(step, [*rows, *state])))
     size, start = sum(var.size for var in state), sum(var.size for var in rows)
-    # A column is an element that the step reads. It is linked to its own next value or input.
+    # A row is an element that the step makes, the next state first, and a column one that it reads.
     sources = Pattern(sparse.vstack([*own, Pattern((size, own[0].shape[1]), dtype=bool)]))
     changed = sources.sum(axis=1) > 0
     while (more := (pattern[:size] @ changed) & ~changed[start:]).any():
         changed[start:] |= more
+    # Each element of the state is linked to its next value, and each drawn one to its input.
     pattern += sparse.eye_array(len(pattern.indptr) - 1, start + size, k=start, dtype=bool)
     linked = Pattern(sparse.vstack([pattern, sources.T]))[:, changed]
     made, read = components(linked)
