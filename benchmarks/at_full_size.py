@@ -1,7 +1,6 @@
 """Further costs of the simulators at full size: other models and lengths, gammas, memory."""
 
 import functools
-import gc
 import warnings
 from collections.abc import Callable, Iterator
 
@@ -15,7 +14,7 @@ from experiments.models import full_size, options, rules
 from experiments.models.simulators import Theta, bump
 
 from .reporting import geometric_mean
-from .timing import last_line, once, peak_gigabytes, warm
+from .timing import last_line, once, warm
 
 KEY = jax.random.key(0)
 Row = tuple[str, str]
@@ -154,15 +153,3 @@ glr.glr_grad(sim, n_samples=2**14)(theta, jax.random.key(0))
 print(f"{{peak_gigabytes():.2f}} GB")
 """
         yield f"{name}: peak memory of a first call", last_line("-c", code)
-
-
-def discarded() -> Iterator[Row]:
-    """Each statistic has a model, and so a program, of its own."""
-    peaks = []
-    for number in range(1, 1001):
-        stat = glr.expectation(lambda t, z, k=number: t * z + k, glr.Normal(), n_samples=64)
-        stat(1.0, KEY)
-        if number % 250 == 0:
-            gc.collect()
-            peaks.append(f"{peak_gigabytes():.2f}")
-    yield "peak GB after 250, 500, 750 and 1,000 discarded statistics", ", ".join(peaks)

@@ -19,7 +19,7 @@ from experiments.models import credit, networks, options
 from experiments.models.simulators import SIMULATORS, Simulator, Theta, heston_of, spiking_layer_of
 
 from . import cases
-from .at_full_size import binary_training, discarded, gammas, lengths, memory, threshold_rules
+from .at_full_size import binary_training, gammas, lengths, memory, threshold_rules
 from .rivals import scored_pole
 from .timing import last_line, warm
 
@@ -269,7 +269,7 @@ MEASURES = {
     for group in (
         (tranche, parameters, paths, grids, latency, cores, billion),
         (steps, neurons, weights, training, first_calls, quantile_and_check, cache),
-        (threshold_rules, lengths, gammas, binary_training, memory, discarded),
+        (threshold_rules, lengths, gammas, binary_training, memory),
     )
     for fn in group
 }
