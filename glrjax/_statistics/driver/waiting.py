@@ -19,11 +19,11 @@ def long_wait_reported(operations: int) -> Iterator[None]:
             if done.wait(_EVERY if turn else _FIRST):
                 return
             logging.getLogger("glrjax").warning(
-                f"glrjax has been at this first call for {_FIRST + turn * _EVERY} s. It compiles "
-                f"derivatives of a model of {operations:,} operations, which later calls will not "
-                "repeat. That time grows with the operations, so write a Python loop as "
-                "`jax.lax.scan` or `jax.vmap`. method=glr.FiniteDifference(step) compiles soonest, "
-                "but is biased. progress=True shows the sampling itself."
+                f"glrjax has been at this first call for {_FIRST + turn * _EVERY} s, on a model "
+                f"of {operations:,} operations. It compiles, and then samples: progress=True shows "
+                "the sampling. Later calls do not compile again. Compiling grows with the "
+                "operations, so if there are thousands, write a Python loop as `jax.lax.scan` or "
+                "`jax.vmap`. method=glr.FiniteDifference(step) compiles soonest, but is biased."
             )
 
     threading.Thread(target=watch, name="glrjax", daemon=True).start()
