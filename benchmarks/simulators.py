@@ -46,7 +46,7 @@ class Budget(NamedTuple):
 
 # Our variance comes from the spread of whole calls, so with 16 calls a ratio is good to some 30%.
 # A rival's comes from its single runs, and its further calls only pin its bias down.
-OUR_BUDGET, RIVAL_BUDGET = Budget(5.0, 8, 64), Budget(3.0, 4, 768)
+OUR_BUDGET, RIVAL_BUDGET = Budget(5.0, 16, 64), Budget(3.0, 4, 768)
 
 
 class Measured(NamedTuple):
