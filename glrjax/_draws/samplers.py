@@ -174,13 +174,18 @@ def _without_further_digits(block: Block, steps: list[Node]) -> None:
 
 def _takes_two_words(site: Site, block: Block) -> bool:
     (bits,), (result,) = site.node.outputs, _steps_of("_gumbel", site.node, block)[-1].outputs
-    return bits.dtype.itemsize >= 4 and bits.size > result.size
+    return bits.dtype.itemsize >= 4 and (bits.size > result.size or family(site) == "bits")
 
 
 def _fine_gumbel(bits: Node, z: Var, block: Block) -> None:
+    """The two words lie along an axis, or come from a stream each.
+
+    With streams the first gives the result, and nothing then reads what the second is made into.
+    """
     last, axis = _steps_of("_gumbel", bits, block)[-1], len(bits.inputs[0].shape)
-    first = _insert(block, last, lambda z: jax.lax.index_in_dim(z, 0, axis, keepdims=False), z)
-    u = _unit(bits, first, last, block)
+    if z.size > last.outputs[0].size:
+        z = _insert(block, last, lambda z: jax.lax.index_in_dim(z, 0, axis, keepdims=False), z)
+    u = _unit(bits, z, last, block)
     _cast(block, last, _insert(block, last, lambda u: -jnp.log(-jnp.log1p(-u)), u))
 
 

@@ -67,6 +67,7 @@ OPTIONS = {
     "replace": [True, False],
     "independent": [False, True],
     "num_streams": [None, 2],
+    "order": [None, "unordered"],
 }
 LAYOUT = {"key", "shape", "dtype", "axis", "m", "unroll", "out_sharding"}
 NO_DRAW = """Key PRNGKey clone fold_in key key_data key_dtype key_impl
